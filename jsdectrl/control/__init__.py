@@ -1,0 +1,1 @@
+"""HJB solvers, policies, replanning, gradient training and the live controller."""

@@ -1,0 +1,1 @@
+"""Comparisons, campaigns, sweeps and the figures of the paper."""

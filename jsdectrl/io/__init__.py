@@ -1,0 +1,1 @@
+"""Logs, edge lists, scenarios and saved files."""

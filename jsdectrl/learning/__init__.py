@@ -1,0 +1,1 @@
+"""Likelihoods, filters, fitting and goodness of fit."""

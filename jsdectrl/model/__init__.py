@@ -1,0 +1,1 @@
+"""Networks, processes, events, objectives and problems: immutable pytrees and their equations."""

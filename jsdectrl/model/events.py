@@ -1,0 +1,110 @@
+"""Who posted when."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from jsdectrl.errors import InputError
+from jsdectrl.model.checks import as_count
+
+
+class Events(eqx.Module):
+    """Posts observed over the window from `start` to `horizon`, held in order of time.
+
+    The arrays are NumPy's, and times are float64 whatever JAX's precision: float32 cannot tell
+    Unix times 100 seconds apart.
+
+    Args:
+        times: When each post was made, in any order.
+        users: Who made it, numbered from 0.
+        horizon: The end of the window.
+        marks: The opinion of each post, NaN for a post without one.
+        start: The start of the window.
+        population: The number of users, if some of the last never post.
+    """
+
+    times: Float[np.ndarray, " events"]
+    users: Int[np.ndarray, " events"]
+    marks: Float[np.ndarray, " events"] | None
+    horizon: float = eqx.field(static=True)
+    start: float = eqx.field(static=True)
+    population: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        times: Any,
+        users: Any,
+        horizon: float,
+        marks: Any = None,
+        *,
+        start: float = 0.0,
+        population: int | None = None,
+    ) -> None:
+        times = _column("times", times, None)
+        users = _user_numbers(_column("users", users, len(times)))
+        marks = None if marks is None else _column("marks", marks, len(times))
+        self.start, self.horizon = _window(times, start, horizon)
+        if marks is not None and np.isinf(marks).any():
+            raise InputError("marks holds an infinite value. Use NaN for a post with no opinion.")
+        least = int(users.max(initial=0)) + 1
+        self.population = least if population is None else as_count("population", population, least)
+        order = _canonical_order(times, users, marks)
+        self.times, self.users = _frozen(times[order]), _frozen(users[order])
+        self.marks = None if marks is None else _frozen(marks[order])
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+
+def _column(name: str, values: Any, length: int | None) -> Float[np.ndarray, " events"]:
+    try:
+        column = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} must be numbers that are not traced. For names and dates, use read_log."
+        ) from None
+    if column.ndim != 1 or length not in (None, len(column)):
+        raise InputError(f"{name} has shape {column.shape}. Give a flat list, one entry an event.")
+    return column
+
+
+def _user_numbers(users: Float[np.ndarray, " events"]) -> Int[np.ndarray, " events"]:
+    valid = (users >= 0) & (users < 2**31 - 1) & (users == np.floor(users))
+    if not valid.all():
+        raise InputError(
+            f"users holds {users[~valid][0]:g}. Number the users from 0, or use read_log, which "
+            "takes any ids."
+        )
+    return users.astype(np.int32)
+
+
+def _window(times: Float[np.ndarray, " events"], start: Any, horizon: Any) -> tuple[float, float]:
+    start, horizon = _column("start and horizon", [start, horizon], 2).tolist()
+    if not -np.inf < start < horizon < np.inf:
+        raise InputError(f"horizon ({horizon:g}) must be finite and later than start ({start:g}).")
+    if not np.isfinite(times).all():
+        raise InputError("times holds NaN or an infinite value. Remove those events.")
+    outside = times[(times < start) | (times > horizon)]
+    if len(outside):
+        raise InputError(
+            f"An event at {outside[0]:g} lies outside the window from {start:g} to {horizon:g}. "
+            "Widen it with start and horizon, or remove the event."
+        )
+    return start, horizon
+
+
+def _canonical_order(
+    times: np.ndarray, users: np.ndarray, marks: np.ndarray | None
+) -> Int[np.ndarray, " events"]:
+    """By time, then user, then mark, so that nothing depends on the order of the input."""
+    order = np.argsort(times)
+    if (np.diff(times[order]) > 0).all():
+        return order
+    return np.lexsort((users, times) if marks is None else (marks, users, times))
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array

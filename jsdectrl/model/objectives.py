@@ -1,0 +1,132 @@
+"""What a controller wants: `J = E[w_T φ(x_T) + ∫ (w_R φ(x) + ρ/2 |u|²) dt]`."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, Float
+
+from jsdectrl.model.checks import as_per_user, as_scalar, check_per_user
+from jsdectrl.model.process import PerUser, Vector
+from jsdectrl.model.schedule import Time, Varying, as_varying, at, change_rate, check_course
+
+
+class Objective(eqx.Module):
+    """A state cost φ and a price of control, with their weights."""
+
+    rho: Float[Array, ""]
+    running: Float[Array, ""]
+    terminal: Float[Array, ""]
+    weights: Float[Array, " #users"]
+    control_weights: Float[Array, " #users"]
+
+    def __init__(
+        self,
+        rho: Any,
+        running: Any = 1.0,
+        terminal: Any = 1.0,
+        *,
+        weights: Any = 1.0,
+        control_weights: Any = 1.0,
+    ) -> None:
+        self.rho = as_scalar("rho", rho, "positive")
+        self.running = as_scalar("running", running, "not negative")
+        self.terminal = as_scalar("terminal", terminal, "not negative")
+        self.weights = as_per_user("weights", weights, None, "not negative")
+        self.control_weights = as_per_user("control_weights", control_weights, None, "positive")
+
+    @abc.abstractmethod
+    def state_cost(self, t: Time, x: Vector) -> Vector:
+        """Each user's part of φ, its weight included."""
+
+    def control_cost(self, t: Time, u: Vector) -> Vector:
+        """Each user's part of the cost of control in a unit of time."""
+        return self.price / 2 * u**2
+
+    @property
+    def price(self) -> Float[Array, " #users"]:
+        """ρ for each user."""
+        return self.rho * self.control_weights
+
+    def check(self, users: int, horizon: float | None) -> None:
+        """Raise `InputError` if the objective does not fit this many users or this horizon."""
+        check_per_user("weights", self.weights.shape, users)
+        check_per_user("control_weights", self.control_weights.shape, users)
+
+    def change_rate(self, horizon: float) -> float:
+        """How fast the objective itself changes with time."""
+        return 0.0
+
+
+class QuadraticObjective(Objective):
+    """An objective whose φ is a sum of one quadratic a user, which the HJB solvers can take."""
+
+    @property
+    @abc.abstractmethod
+    def curvature(self) -> PerUser:
+        """The second derivative of φ for each user."""
+
+    @abc.abstractmethod
+    def centre(self, t: Time) -> PerUser:
+        """A state near which guided paths run. The solvers measure from it, to keep digits."""
+
+
+class Track(QuadraticObjective):
+    """Hold the state at a target: `φ = ½ Σ w_i (x_i − a_i)²`. The paper's LSOG.
+
+    Args:
+        target: a: a number, one for each user, a `Schedule` or a function of time.
+        rho: ρ, the price of control. It has the unit of a time squared.
+        running: w_R, the weight of φ along the way.
+        terminal: w_T, the weight of φ at the horizon.
+        weights: w, each user's weight in φ.
+        control_weights: Each user's factor on ρ.
+    """
+
+    target: Varying
+
+    def __init__(
+        self,
+        target: Any,
+        rho: Any,
+        running: Any = 1.0,
+        terminal: Any = 1.0,
+        *,
+        weights: Any = 1.0,
+        control_weights: Any = 1.0,
+    ) -> None:
+        super().__init__(rho, running, terminal, weights=weights, control_weights=control_weights)
+        self.target = as_varying("target", target, None)
+
+    def state_cost(self, t: Time, x: Vector) -> Vector:
+        return self.weights / 2 * (x - at(self.target, t)) ** 2
+
+    @property
+    def curvature(self) -> PerUser:
+        return self.weights
+
+    def centre(self, t: Time) -> PerUser:
+        return at(self.target, t)
+
+    def check(self, users: int, horizon: float | None) -> None:
+        super().check(users, horizon)
+        as_varying("target", self.target, users)
+        if horizon is not None:
+            check_course("target", self.target, horizon)
+
+    def change_rate(self, horizon: float) -> float:
+        return change_rate(self.target, horizon)
+
+
+class Maximize(QuadraticObjective):
+    """Raise the state: `φ = −Σ w_i x_i`. The paper's OIM. The arguments are those of `Track`."""
+
+    def state_cost(self, t: Time, x: Vector) -> Vector:
+        return -self.weights * x
+
+    @property
+    def curvature(self) -> PerUser:
+        return 0.0
+
+    def centre(self, t: Time) -> PerUser:
+        return 0.0

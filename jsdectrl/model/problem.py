@@ -1,0 +1,133 @@
+"""A model, an objective, and where and for how long to guide."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jsdectrl.errors import InputError
+from jsdectrl.model.checks import as_per_user, as_scalar, check_per_user, concrete
+from jsdectrl.model.objectives import Objective
+from jsdectrl.model.process import Model, Vector
+
+Bounds = tuple[Float[Array, " #users"], Float[Array, " #users"]]
+
+
+class Problem(eqx.Module):
+    """Add `u dt` to the drift of the model's state, so as to make the objective least.
+
+    Args:
+        model: An `Opinion`, a `Hawkes` whose intensity is guided, or any other model.
+        objective: `Track`, `Maximize` or `Cost`.
+        x0: The state at time 0: a number, or one for each user.
+        horizon: T, in the time unit of the model's rates.
+        controlled: A boolean mask of the users who can be nudged. By default, all.
+        bounds: `(lowest, highest)` control, each None, a number or one for each user.
+    """
+
+    model: Model
+    objective: Objective
+    x0: Float[Array, " #users"]
+    horizon: Float[Array, ""]
+    controlled: Bool[Array, " users"] | None
+    bounds: Bounds | None
+
+    def __init__(
+        self,
+        model: Model,
+        objective: Objective,
+        x0: Any,
+        horizon: Any,
+        controlled: Any = None,
+        *,
+        bounds: tuple[Any, Any] | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"model must be an Opinion, a Hawkes or the like, not {model!r:.60}.")
+        if not isinstance(objective, Objective):
+            raise InputError(f"objective must be Track, Maximize or Cost, not {objective!r:.60}.")
+        self.model, self.objective = model, objective
+        self.x0 = as_per_user("x0", x0, model.users)
+        self.horizon = as_scalar("horizon", horizon, "positive")
+        self.controlled = None if controlled is None else _as_mask(controlled, model.users)
+        self.bounds = None if bounds is None else _as_bounds(bounds, model.users)
+        objective.check(model.users, self.visible_horizon)
+        model.check(self.visible_horizon or 0.0)
+        _check_start(model, self.x0)
+
+    @property
+    def users(self) -> int:
+        """The number of users."""
+        return self.model.users
+
+    @property
+    def initial_state(self) -> Vector:
+        """x0, with one entry a user."""
+        return jnp.broadcast_to(self.x0, self.users)
+
+    @property
+    def visible_horizon(self) -> float | None:
+        """The horizon, unless `jit` or `vmap` hides it."""
+        horizon = concrete(self.horizon)
+        return None if horizon is None else float(horizon)
+
+    def admissible(self, u: Vector) -> Vector:
+        """The control that is applied when a policy asks for u."""
+        if self.bounds is not None:
+            # Unlike clip, this keeps the whole gradient on a bound, where training may start.
+            lowest, highest = self.bounds
+            u = jnp.where(u < lowest, lowest, jnp.where(u > highest, highest, u))
+        return u if self.controlled is None else jnp.where(self.controlled, u, 0)
+
+
+def check_problem(problem: Any) -> None:
+    """Refuse anything but a `Problem`."""
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"Expected a Problem, not {type(problem).__name__}. "
+            "Build one with Problem(model, objective, x0, horizon)."
+        )
+
+
+def _as_mask(controlled: Any, users: int) -> Bool[Array, " users"]:
+    with jax.ensure_compile_time_eval():
+        mask = jnp.asarray(controlled)
+        if mask.dtype != bool or mask.shape not in ((), (users,)):
+            raise InputError(
+                f"controlled has type {mask.dtype} and shape {mask.shape}. Give a boolean mask "
+                f"with one entry for each of the {users} users, not a list of their numbers."
+            )
+        return jnp.broadcast_to(mask, users)
+
+
+def _as_bounds(bounds: Any, users: int) -> Bounds:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise InputError("bounds must be a pair (lowest, highest), with None for an open side.")
+    with jax.ensure_compile_time_eval():
+        lowest, highest = (
+            jnp.asarray(open_end if side is None else side, dtype=float)
+            for side, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
+        )
+    for side in lowest, highest:
+        check_per_user("A side of bounds", side.shape, users)
+    low, high = concrete(lowest), concrete(highest)
+    if low is not None and high is not None and not np.all(low <= high):
+        raise InputError("bounds must be (lowest, highest), with no NaN and lowest ≤ highest.")
+    return lowest, highest
+
+
+def _check_start(model: Model, x0: Float[Array, " #users"]) -> None:
+    given = concrete(x0)
+    if given is None:
+        return
+    given = np.broadcast_to(given, model.users)[:, None]
+    with jax.ensure_compile_time_eval():
+        allowed = concrete(model.confine(jnp.asarray(given)))
+    if allowed is not None and (outside := given[allowed != given]).size:
+        raise InputError(
+            f"x0 holds {outside[0]:g}, which the state of a {type(model).__name__} cannot be. "
+            "Start within its range: an intensity is zero or more."
+        )

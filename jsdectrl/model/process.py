@@ -1,0 +1,153 @@
+"""What a model tells the rollout and the solvers, neither of which asks what kind it is."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+from jsdectrl.errors import InputError
+from jsdectrl.model.schedule import Time
+from jsdectrl.numerics.noise import Noise
+
+Vector = Float[Array, " users"]
+PerUser = Float[ArrayLike, " #users"]
+Columns = Float[Array, "users paths"]
+"""One column a path: the layout in which the sparse product is fastest."""
+
+
+class Step(NamedTuple):
+    """The stretch of time whose noise and events one kick stands for."""
+
+    start: Float[Array, ""]
+    length: Float[Array, ""]
+    noise: Noise
+    generations: int
+    """How many generations of events to draw within the step."""
+    euler: bool
+    """Whether to take a plain Euler step, with no correction of second order."""
+
+    @property
+    def time(self) -> Float[Array, ""]:
+        """When the kick lands."""
+        return self.start if self.euler else self.start + self.length / 2
+
+
+class Kick(NamedTuple):
+    """What a step's noise and events did."""
+
+    change: Columns
+    hidden: PyTree
+    score: Float[Array, " paths"]
+    """The sum of `numerics.poisson.score` over the counts drawn."""
+
+
+class Pace(NamedTuple):
+    """How fast a model moves, from which the rollout chooses its steps. 0 where not known."""
+
+    rate: float = 0.0
+    """The fastest rate of the guided state, which a step must resolve."""
+    burst_decay: float = 0.0
+    """The decay of the events' excitation, which a step need not resolve."""
+    branching: float = 0.0
+    """Roughly, the children of one event."""
+
+
+class Operator(Protocol):
+    """A network, or the expectation of a random one. `Network` documents the methods."""
+
+    def __matmul__(self, x: Array, /) -> Array: ...
+    def transposed(self, y: Array, /) -> Array: ...
+    def diagonal(self) -> Vector: ...
+    def spread(self, gain: Vector, /) -> Vector: ...
+    def dense_spread(self, gain: Array, pulled: Array, /) -> Vector: ...
+
+
+class Terms(NamedTuple):
+    """The coefficients of linear dynamics at one time.
+
+    In a unit of time, user j's events move the state along column j of the network. The amount has
+    mean `slope_j x_j + level_j` and variance `quadratic_j x_j² + linear_j x_j + constant_j`.
+    """
+
+    slope: PerUser = 0.0
+    level: PerUser = 0.0
+    quadratic: PerUser = 0.0
+    linear: PerUser = 0.0
+    constant: PerUser = 0.0
+    diffusion: PerUser = 0.0
+    """The variance that the Wiener noise adds in a unit of time."""
+
+
+class LinearDynamics(NamedTuple):
+    """`dx = d rest + decay (rest − x) dt + u dt + noise + events through the network`."""
+
+    decay: Float[Array, ""]
+    network: Callable[[Time], Operator]
+    terms: Callable[[Time], Terms]
+    transient: Float[ArrayLike, ""] = 0.0
+    """The rate at which the terms settle after the start."""
+    converged: Bool[ArrayLike, ""] = True
+    """Whether the terms could be computed."""
+
+
+class Model(eqx.Module):
+    """A jump SDE: `dx = d rest + (drift + u) dt + kicks`, the kicks being its noise and events."""
+
+    @property
+    @abc.abstractmethod
+    def users(self) -> int:
+        """The length of the state."""
+
+    @abc.abstractmethod
+    def drift(self, t: Time, x: Vector) -> Vector:
+        """The velocity of one path between kicks, without control."""
+
+    @abc.abstractmethod
+    def kick(self, hidden: PyTree, x: Columns, step: Step) -> Kick:
+        """Draw one step's noise and events for a batch of paths."""
+
+    @abc.abstractmethod
+    def intensity(self, hidden: PyTree, t: Time, x: Columns) -> Columns:
+        """The rate of events, for a policy that observes it."""
+
+    def begin(self, x: Columns, horizon: Time, noise: Noise) -> PyTree:
+        """The hidden state at time 0: whatever `kick` needs to remember besides x."""
+        return None
+
+    def rest(self, t: Time) -> PerUser:
+        """A moving level that carries the state along with it."""
+        return 0.0
+
+    def confine(self, x: Columns) -> Columns:
+        """The nearest state that the model allows."""
+        return x
+
+    def presence(self, hidden: PyTree, t: Time) -> Float[ArrayLike, "#users #paths"]:
+        """1 for users who exist at t, and so move, cost and can be controlled; else 0."""
+        return 1.0
+
+    def pace(self, horizon: float) -> Pace:
+        """Rates from the parameters that `jit` does not hide."""
+        return Pace()
+
+    def check(self, horizon: float) -> None:
+        """Raise `InputError` if the model cannot run over this horizon."""
+
+    def observed(self, intensity: Vector) -> Self:
+        """The model that starts from this intensity, for planning again."""
+        return self
+
+    def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
+        """The coefficients from start to end, any of them held on a grid of `nodes` times."""
+        raise InputError(
+            f"{type(self).__name__} is not linear, so the HJB equation has no quadratic solution. "
+            "Use jsdectrl.train to find a policy by gradient descent."
+        )
+
+
+def column(values: Any) -> Float[Array, "#users 1"]:
+    """A per-user parameter, shaped to act on `Columns`."""
+    return jnp.asarray(values)[..., None]

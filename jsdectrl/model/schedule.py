@@ -1,0 +1,112 @@
+"""Parameters that change with time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jsdectrl.errors import InputError
+from jsdectrl.model.checks import Sign, as_array, as_per_user, check_per_user, concrete
+
+Time = Float[ArrayLike, ""]
+
+
+class Schedule(eqx.Module):
+    """Values on a grid of times: linear between them, constant before the first and after the last.
+
+    Args:
+        times: Increasing times.
+        values: For each time one number, or one for each user.
+        period: If given, the schedule repeats, and is read at `t mod period`.
+    """
+
+    times: Float[Array, " knots"]
+    values: Float[Array, "knots *users"]
+    period: Float[Array, ""] | None
+
+    def __init__(self, times: Any, values: Any, *, period: Any = None) -> None:
+        self.times, self.values = as_array("times", times), as_array("values", values)
+        self.period = None if period is None else as_array("period", period, "positive")
+        if self.times.ndim != 1 or len(self.times) < 2 or self.values.shape[:1] != self.times.shape:
+            raise InputError(
+                f"A schedule has times of shape {self.times.shape} and values of shape "
+                f"{self.values.shape}. Give two times or more, and one row of values for each."
+            )
+        seen = concrete(self.times)
+        if seen is not None and (np.diff(seen) <= 0).any():
+            raise InputError("A schedule's times must increase. Sort them and drop repeats.")
+
+    def __call__(self, t: Time) -> Float[Array, " *users"]:
+        t = jnp.asarray(t) if self.period is None else jnp.mod(t, self.period)
+        after = jnp.clip(jnp.searchsorted(self.times, t), 1, len(self.times) - 1)
+        start, end = self.times[after - 1], self.times[after]
+        share = jnp.clip((t - start) / (end - start), 0, 1)
+        return (1 - share) * self.values[after - 1] + share * self.values[after]
+
+
+class _Function(eqx.Module):
+    """A plain function of time, held so that a model stays a tree of arrays."""
+
+    function: Callable[[Time], ArrayLike] = eqx.field(static=True)
+
+    def __call__(self, t: Time) -> Float[Array, " *users"]:
+        return jnp.asarray(self.function(t), dtype=float)
+
+
+Varying = Float[Array, " #users"] | Callable[[Time], Float[Array, " #users"]]
+"""A constant, a `Schedule` or a function of time."""
+
+
+def as_varying(name: str, value: Any, users: int | None, sign: Sign = "any") -> Varying:
+    """A parameter that is constant or a function of time, for all users or for each."""
+    if not callable(value):
+        return as_per_user(name, value, users, sign)
+    if isinstance(value, Schedule):
+        as_array(name, value.values, sign)
+    function: Any = value if isinstance(value, eqx.Module) else _Function(value)  # pyright: ignore
+    try:
+        shape = jax.eval_shape(lambda t: function(t), jnp.zeros(())).shape
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"{name} is a function that JAX cannot trace. Write it with jax.numpy, and with "
+            "jnp.where in place of if."
+        ) from error
+    check_per_user(name, shape, users)
+    return function
+
+
+def at(value: Varying, t: Time) -> Float[Array, " #users"]:
+    """The parameter at time t."""
+    return value(t) if callable(value) else value
+
+
+def sampled(value: Varying, horizon: float, count: int) -> Float[np.ndarray, "times #users"] | None:
+    """The parameter at evenly spaced times (one, if constant), or None where it is hidden."""
+    if not callable(value):
+        seen = concrete(value)
+        return None if seen is None else seen.reshape(1, -1)
+    with jax.ensure_compile_time_eval():
+        seen = concrete(jax.vmap(value)(jnp.asarray(np.linspace(0, horizon, count))))
+    return None if seen is None else seen.reshape(count, -1)
+
+
+def check_course(name: str, value: Varying, horizon: float, sign: Sign = "any") -> None:
+    """Refuse a function of time that is not finite, or of the wrong sign, within the horizon."""
+    if callable(value) and (course := sampled(value, horizon, 65)) is not None:
+        as_array(f"{name}, read at 65 times over the horizon,", course, sign)
+
+
+def change_rate(value: Varying, horizon: float) -> float:
+    """How fast the parameter turns, as an angular frequency: 2π / period for a cycle."""
+    if not callable(value):
+        return 0.0
+    course = sampled(lambda t: jnp.ravel(value(t))[:64], horizon, 4099)
+    if course is None:
+        return 0.0
+    span = np.ptp(course, axis=0)
+    travelled = np.abs(np.diff(course, axis=0)).sum(axis=0)
+    return float(np.pi * np.max(travelled / np.where(span > 0, span, 1)) / horizon)

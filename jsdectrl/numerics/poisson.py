@@ -1,0 +1,63 @@
+"""Poisson counts from one uniform number each, and the score that differentiates them."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Float
+
+_FEW_TERMS = 7
+_MANY_TERMS = 30
+_LARGE_MEAN = 9.0
+
+
+@jax.jit
+def poisson(uniform: Float[Array, " *shape"], mean: Float[Array, " *shape"]) -> Float[Array, "..."]:
+    """Invert the upper tail of the Poisson law. No count is cut off.
+
+    Up to a mean of 9 the terms are summed. Above it an expansion around the normal law takes over,
+    whose distribution function is within 1e-4 of Poisson's.
+    """
+    mean = jax.lax.stop_gradient(mean)
+    counts = _summed(uniform, mean, _FEW_TERMS)
+
+    def any_size() -> Array:
+        summed = _summed(uniform, mean, _MANY_TERMS)
+        large = (mean > _LARGE_MEAN) | (summed == _MANY_TERMS)
+        return jnp.where(large, _expanded(uniform, mean), summed)
+
+    return jax.lax.cond(jnp.max(counts) < _FEW_TERMS, lambda: counts, any_size)
+
+
+def _summed(uniform: Array, mean: Array, terms: int) -> Array:
+    tail = -jnp.expm1(-mean)
+    term, counts = 1 - tail, jnp.zeros_like(uniform)
+    for k in range(1, terms + 1):
+        counts = counts + (uniform < tail)
+        term = term * (mean * (1 / k))
+        tail = tail - term
+    return jnp.where(mean > _LARGE_MEAN, terms, counts)
+
+
+def _expanded(uniform: Array, mean: Array) -> Array:
+    """The Cornish-Fisher expansion of the quantile, to the order 1 / mean."""
+    w = -ndtri(jnp.minimum(uniform, 1 - 2.0**-24))
+    mean = jnp.maximum(mean, 1.0)
+    root, square = jnp.sqrt(mean), w * w
+    skew = 1 / 3 + square / 6 - w * (2 + square) / (72 * root)
+    rest = (-16 + square * (7 + 3 * square)) / (810 * mean)
+    return jnp.maximum(jnp.floor(mean + root * w + skew + rest), 0)
+
+
+@jax.custom_jvp
+def score(
+    counts: Float[Array, "rows paths"], mean: Float[Array, "rows paths"]
+) -> Float[Array, " paths"]:
+    """Zero, with the derivative of each path's log-probability of these counts."""
+    return jnp.zeros(counts.shape[1:], counts.dtype)
+
+
+@score.defjvp
+def _score_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    counts, mean = primals
+    slope = counts / jnp.where(mean > 0, mean, 1) - 1
+    return score(counts, mean), jnp.sum(slope * tangents[1], axis=0)

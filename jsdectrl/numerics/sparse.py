@@ -1,0 +1,116 @@
+"""A sparse-times-dense product that stays on the native kernel under `vmap` and `grad`.
+
+JAX's own BCSR product leaves its kernel as soon as it is batched or transposed, and is then 10 to
+20 times slower. This primitive has its own rules for both.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.sparse import BCSR
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float, Int
+
+# From this many columns on, a loop over a batch beats the two transposes that would fold it in.
+_WIDE = 32
+
+
+class Pattern(NamedTuple):
+    """Where a square matrix has entries, sorted by row and, for its transpose, by column."""
+
+    rows: Int[Array, " edges"]
+    columns: Int[Array, " edges"]
+    row_starts: Int[Array, " users+1"]
+    column_order: Int[Array, " edges"]
+    rows_by_column: Int[Array, " edges"]
+    column_starts: Int[Array, " users+1"]
+
+
+def make_pattern(
+    row_starts: Int[np.ndarray, " users+1"], columns: Int[np.ndarray, " edges"]
+) -> Pattern:
+    """Index the entries of a CSR matrix both ways."""
+    size = len(row_starts) - 1
+    rows = np.repeat(np.arange(size), np.diff(row_starts))
+    order = np.argsort(columns, kind="stable")
+    column_starts = np.r_[0, np.cumsum(np.bincount(columns, minlength=size))]
+    parts = rows, columns, row_starts, order, rows[order], column_starts
+    with jax.ensure_compile_time_eval():
+        return Pattern(*(jnp.asarray(part.astype(np.int32)) for part in parts))
+
+
+def product(
+    pattern: Pattern,
+    weights: Float[Array, " edges"],
+    x: Float[Array, " users *columns"],
+    *,
+    transposed: bool = False,
+) -> Float[Array, " users *columns"]:
+    """`M @ x`, or `M.T @ x`."""
+    dtype = jnp.result_type(weights, x)
+    if weights.shape[0] == 0:
+        return jnp.zeros(x.shape, dtype)
+    matrix = x.reshape(x.shape[0], -1).astype(dtype)
+    result = _product_p.bind(weights.astype(dtype), matrix, *pattern, transposed=transposed)
+    return result.reshape(x.shape)
+
+
+def _multiply(weights: Array, x: Array, *indices: Array, transposed: bool) -> Array:
+    pattern, size = Pattern(*indices), x.shape[0]
+    if x.shape[1] == 1:
+        # The native kernel is several times slower than a scatter on one vector.
+        into, source = _ends(pattern, transposed)
+        return jax.ops.segment_sum(weights * x[source, 0], into, size)[:, None]
+    if transposed:
+        parts = weights[pattern.column_order], pattern.rows_by_column, pattern.column_starts
+    else:
+        parts = weights, pattern.columns, pattern.row_starts
+    return BCSR(parts, shape=(size, size)) @ x
+
+
+def _ends(pattern: Pattern, transposed: bool) -> tuple[Array, Array]:
+    """For each edge, the row that it adds to and the row that it reads."""
+    return (pattern.columns, pattern.rows) if transposed else (pattern.rows, pattern.columns)
+
+
+def _transpose(cotangent: Any, weights: Any, x: Any, *indices: Array, transposed: bool) -> list:
+    cotangent, no_indices = ad.instantiate_zeros(cotangent), [None] * len(indices)
+    if ad.is_undefined_primal(x):
+        back = _product_p.bind(weights, cotangent, *indices, transposed=not transposed)
+        return [None, back, *no_indices]
+    into, source = _ends(Pattern(*indices), transposed)
+    return [jnp.sum(cotangent[into] * x[source], axis=1), None, *no_indices]
+
+
+def _batch(arguments: list[Array], axes: list[Any], *, transposed: bool) -> tuple[Array, int]:
+    weights, x, *indices = arguments
+    mapped = [place for place, axis in enumerate(axes) if axis is not None]
+    if mapped == [1] and x.size < _WIDE * x.shape[axes[1]] * (indices[2].shape[0] - 1):
+        x = jnp.moveaxis(x, axes[1], 1)
+        return product(Pattern(*indices), weights, x, transposed=transposed), 1
+
+    def one(slices: dict[int, Array]) -> Array:
+        merged = [slices.get(place, argument) for place, argument in enumerate(arguments)]
+        return _product_p.bind(*merged, transposed=transposed)
+
+    stacked = {place: jnp.moveaxis(arguments[place], axes[place], 0) for place in mapped}
+    return jax.lax.map(one, stacked), 0
+
+
+_product_p = Primitive("jsdectrl_sparse_product")
+_product_p.def_impl(jax.jit(_multiply, static_argnames="transposed"))
+_product_p.def_abstract_eval(lambda weights, x, *_, transposed: x.update(weak_type=False))
+mlir.register_lowering(_product_p, mlir.lower_fun(_multiply, multiple_results=False))
+ad.defjvp(
+    _product_p,
+    lambda tangent, weights, x, *rest, **options: _product_p.bind(tangent, x, *rest, **options),
+    lambda tangent, weights, x, *rest, **options: _product_p.bind(
+        weights, tangent, *rest, **options
+    ),
+    *[None] * len(Pattern._fields),
+)
+ad.primitive_transposes[_product_p] = _transpose
+batching.primitive_batchers[_product_p] = _batch

@@ -1,0 +1,1 @@
+"""Event samplers, and the one rollout that everything uses."""

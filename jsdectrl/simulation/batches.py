@@ -1,0 +1,97 @@
+"""Run the rollout over many paths: in batches, over devices, with the right gradient."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+
+from jsdectrl.model.policy import Policy
+from jsdectrl.model.problem import Problem
+from jsdectrl.numerics.noise import Noise
+from jsdectrl.simulation.resolution import Resolution
+from jsdectrl.simulation.result import Simulation
+from jsdectrl.simulation.rollout import rollout
+
+# Users × paths in one batch. On a CPU, wider batches fall out of the cache.
+_BATCH_ENTRIES = {"cpu": 2**18}
+_ACCELERATOR_BATCH_ENTRIES = 2**24
+_LEAST_BATCH = 8
+
+
+@eqx.filter_jit
+def run_paths(
+    problem: Problem,
+    policy: Policy,
+    key: PRNGKeyArray,
+    paths: int,
+    resolution: Resolution,
+    recorded: Int[Array, " recorded"] | None = None,
+    mesh: Mesh | None = None,
+) -> Simulation:
+    """The pure core of `simulate`. Under `vmap` over policies, the noise is drawn once for all."""
+    devices = 1 if mesh is None else mesh.size
+    entries = _BATCH_ENTRIES.get(jax.default_backend(), _ACCELERATOR_BATCH_ENTRIES)
+    batches = math.ceil(paths / devices / max(entries // problem.users, _LEAST_BATCH))
+    width = math.ceil(paths / devices / batches)
+    arrays, static = eqx.partition((problem, policy, key, recorded), eqx.is_array)
+
+    def on_one_device(arrays: PyTree, numbers: Int[Array, "batches width"]) -> PyTree:
+        problem, policy, key, recorded = eqx.combine(arrays, static)
+
+        def batch(numbers: Int[Array, " width"]) -> PyTree:
+            found = rollout(problem, policy, Noise.from_key(key, numbers), resolution, recorded)
+            return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), found)
+
+        if batches == 1:
+            return batch(numbers[0])
+        found = jax.lax.map(jax.checkpoint(batch, prevent_cse=False), numbers)
+        return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), found)
+
+    numbers = jnp.arange(devices * batches * width).reshape(-1, width)
+    if mesh is None:
+        found = on_one_device(arrays, numbers)
+    else:
+        whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
+        found = jax.shard_map(
+            on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        )(arrays, numbers)
+        found = jax.lax.with_sharding_constraint(found, NamedSharding(mesh, whole))
+    records, terminal = jax.tree.map(lambda values: values[:paths], found)
+
+    # A cost depends on the events before it alone.
+    scores = jnp.cumsum(records.score, axis=1) - records.score
+    steps, length = resolution.steps, problem.horizon / resolution.steps
+    ends = (1.0, 0.0) if resolution.euler else (0.5, 0.5)
+    return Simulation(
+        jnp.arange(steps + 1) / steps * problem.horizon,
+        length * jnp.ones(steps + 1).at[0].set(ends[0]).at[-1].set(ends[1]),
+        _with_score(records.state_cost, scores),
+        _with_score(records.control_cost, scores),
+        _with_score(terminal, scores[:, -1]),
+        records.floored.mean(axis=1) / problem.users,
+        *(
+            None if course is None else _with_score(course, scores[..., None])
+            for course in (records.states, records.controls, records.intensities)
+        ),
+    )
+
+
+@jax.custom_jvp
+def _with_score(
+    values: Float[Array, "paths ..."], scores: Float[Array, "paths ..."]
+) -> Float[Array, "paths ..."]:
+    """The values, with the score term that makes the derivative of their mean right."""
+    return values
+
+
+@_with_score.defjvp
+def _with_score_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    values, paths = primals[0], len(primals[0])
+    # The baseline is the mean of the other paths, which keeps the estimate unbiased.
+    surprise = values if paths == 1 else (values - values.mean(axis=0)) * (paths / (paths - 1))
+    return _with_score(*primals), tangents[0] + surprise * tangents[1]

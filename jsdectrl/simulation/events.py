@@ -1,0 +1,188 @@
+"""Exact Hawkes events in O(events).
+
+A Hawkes process is a branching process. Immigrants arrive at the base rate, and each event of j has
+Poisson(B[i, j] / ω) children at i, after Exp(ω) delays. Every event, born or promised, has a slot
+in one buffer, which is filled a chunk at a time.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from jsdectrl.errors import InputError, SolveError
+from jsdectrl.model.checks import as_count, as_key, concrete
+from jsdectrl.model.events import Events
+from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.schedule import Schedule, at, sampled
+from jsdectrl.numerics.noise import Noise
+from jsdectrl.numerics.poisson import poisson
+
+_CHUNK = 4096
+
+
+class _Sources(NamedTuple):
+    """Who can be born of whom. Source j < users is user j; the last two have no parent."""
+
+    starts: Int[Array, " users+3"]
+    children: Int[Array, " edges"]
+    cumulative: Float[Array, " edges+1"]
+    """The running sum of the expected children along the edges."""
+
+
+class _Buffer(NamedTuple):
+    times: Float[Array, " slots"]
+    sources: Int[Array, " slots"]
+    ends: Int[Array, " slots"]
+    """The slot after each event's last child."""
+    filled: Int[Array, ""]
+    promised: Int[Array, ""]
+    excess: Float[Array, ""]
+    """The highest ratio of a base rate to the ceiling that it was thinned from."""
+
+
+def sample_events(
+    activity: Hawkes, horizon: float, *, key: PRNGKeyArray, max_events: int = 200_000_000
+) -> Events:
+    """Draw the posts of a Hawkes process from time 0 to the horizon, exactly.
+
+    Args:
+        activity: The process.
+        horizon: T.
+        key: The same key gives the same events.
+        max_events: Past this many, raise an error rather than exhaust the memory.
+
+    The number of events is random, so this cannot run under `jit`, `vmap` or `grad`. `simulate`
+    can.
+    """
+    if not isinstance(activity, Hawkes):
+        raise InputError(f"activity must be a Hawkes, not {type(activity).__name__}.")
+    key, max_events = as_key(key), as_count("max_events", max_events)
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((activity, horizon, key))):
+        raise InputError(
+            "sample_events cannot be traced or differentiated: the number of events is random. "
+            "Call it outside jit, vmap and grad, or use simulate or estimate_cost."
+        )
+    horizon = Events([], [], horizon).horizon
+    activity.check(horizon)
+    ceiling = _ceiling(activity, horizon)
+    while True:
+        with jax.enable_x64(True):
+            buffer = _sample(activity, ceiling, horizon, key, max_events)
+        times, users, _, filled, _, excess = jax.device_get(buffer)
+        if excess <= 1 + 1e-6:
+            break
+        ceiling = 2 * np.maximum(ceiling, ceiling.mean()) * excess
+    born = np.flatnonzero(times[2:filled] <= horizon) + 2
+    return Events(times[born], users[born], horizon, population=activity.users)
+
+
+def _ceiling(activity: Hawkes, horizon: float) -> Float[np.ndarray, " users"]:
+    """A rate that each user's base stays under. For a function it is a guess, checked later."""
+    base = activity.base
+    if isinstance(base, Schedule):
+        highest = np.asarray(base.values).max(axis=0)
+    else:
+        course: Any = sampled(base, horizon, max(65, min(4099, 2**24 // activity.users)))
+        highest = course.max(axis=0) * (1.2 if callable(base) else 1.0)
+    return np.broadcast_to(highest, activity.users).astype(np.float64)
+
+
+def _sample(
+    activity: Hawkes, ceiling: np.ndarray, horizon: float, key: PRNGKeyArray, max_events: int
+) -> _Buffer:
+    """Fill a buffer, and again a larger one if it overflows: the events stay the same."""
+    users, pattern, decay = activity.users, activity.excitation.pattern, float(activity.decay)
+    surplus = np.maximum(np.asarray(activity.initial_excess(0.0), np.float64), 0)
+    weights = np.asarray(concrete(activity.excitation.weights), np.float64)
+    expected = np.r_[weights[np.asarray(pattern.column_order)] / decay, ceiling * horizon]
+    everyone = np.arange(users, dtype=np.int32)
+    sources = _Sources(
+        jnp.asarray(np.r_[pattern.column_starts, len(weights) + users * np.array([1, 2])]),
+        jnp.asarray(np.r_[pattern.rows_by_column, everyone, everyone]),
+        jnp.asarray(np.cumsum(np.r_[0, expected, surplus / decay])),
+    )
+    immigrants = ceiling.sum() * horizon + surplus.sum() / decay
+    needed, guess = immigrants, immigrants * 2.1
+    while needed <= max_events:
+        slots = max(2**16, 2 ** int(np.ceil(np.log2(min(guess, max_events) + 2))))
+        arrays = jnp.asarray(ceiling), jnp.asarray(horizon)
+        buffer = _fill(activity, sources, *arrays, key, slots)
+        needed = int(buffer.promised) - 2
+        if int(buffer.filled) - 2 == needed <= max_events:
+            return buffer
+        guess = 2 * needed
+    raise SolveError(
+        f"This process makes more than {max_events:,} events before the horizon. "
+        "Shorten the horizon, lower the rates, or raise max_events."
+    )
+
+
+@eqx.filter_jit
+def _fill(
+    activity: Hawkes,
+    sources: _Sources,
+    ceiling: Float[Array, " users"],
+    horizon: Float[Array, ""],
+    key: PRNGKeyArray,
+    slots: int,
+) -> _Buffer:
+    users, decay = activity.users, activity.decay
+    floors = sources.cumulative[sources.starts]
+    broods = jnp.diff(floors)
+    shortfall = jnp.minimum(activity.initial_excess(0.0), 0)
+
+    def base_rate(event: tuple[Array, Array]) -> Array:
+        t, user = event
+        return jnp.broadcast_to(at(activity.base, t), users)[user]
+
+    def fill_chunk(buffer: _Buffer) -> _Buffer:
+        slot = buffer.filled + jnp.arange(_CHUNK)
+        noise, promised = Noise.from_key(key, slot), slot < buffer.promised
+        pick, delay, thin, brood = noise.uniform(4)
+        parent = jnp.searchsorted(buffer.ends, slot.astype(jnp.int32), side="right")
+        source = buffer.sources[parent]
+        edge = jnp.searchsorted(sources.cumulative, floors[source] + pick * broods[source]) - 1
+        edge = jnp.clip(edge, sources.starts[source], sources.starts[source + 1] - 1)
+        user, immigrant = sources.children[edge], source == users
+        # A second draw fills in the low bits, or long runs would hold ties.
+        delay = delay + (noise.fork(0).uniform(1)[0] - 0.5) * 2.0**-32
+        t = jnp.where(immigrant, delay * horizon, buffer.times[parent] - jnp.log(delay) / decay)
+        rate = jax.lax.map(base_rate, (t, user), batch_size=_CHUNK if users < 1024 else 64)
+        share = (rate + shortfall[user] * jnp.exp(-decay * t)) / ceiling[user]
+        share = jnp.where(immigrant & promised, share, 1)
+        born = promised & (t <= horizon) & (thin <= share + 1e-7)
+        ends = buffer.promised + jnp.cumsum(poisson(brood, born * broods[user]).astype(int))
+
+        def write(into: Array, values: Array) -> Array:
+            return jax.lax.dynamic_update_slice(into, values.astype(into.dtype), (buffer.filled,))
+
+        return _Buffer(
+            write(buffer.times, jnp.where(born, t, jnp.inf)),
+            write(buffer.sources, user),
+            write(buffer.ends, jnp.where(promised, jnp.minimum(ends, unborn), unborn)),
+            jnp.minimum(buffer.filled + _CHUNK, buffer.promised),
+            ends[-1],
+            jnp.maximum(buffer.excess, share.max()),
+        )
+
+    # The first two slots hold the parents of the immigrants and of the initial excess.
+    unborn, size = np.iinfo(np.int32).max, slots + _CHUNK
+    roots = Noise.from_key(key, jnp.arange(2)).uniform(1)[0]
+    ends = 2 + jnp.cumsum(poisson(roots, broods[users:]).astype(int))
+    start = _Buffer(
+        jnp.zeros(size),
+        jnp.zeros(size, jnp.int32).at[:2].set(np.int32([users, users + 1])),
+        jnp.full(size, unborn, jnp.int32).at[:2].set(ends.astype(jnp.int32)),
+        jnp.array(2),
+        ends[-1],
+        jnp.zeros(()),
+    )
+    return jax.lax.while_loop(
+        lambda buffer: (buffer.filled < buffer.promised) & (buffer.promised <= slots),
+        fill_chunk,
+        start,
+    )

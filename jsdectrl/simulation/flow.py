@@ -1,0 +1,57 @@
+"""Carry the state from one kick to the next, under any policy, however high its gain.
+
+The velocity is probed twice, and each user's is taken as linear in its own state between the
+probes. That linear equation is then integrated with the (1, 2) Padé form of the exponential. The
+result is second order in general, and for a gain of each user on itself it is stable at any step
+and gives a transient its exact quadratic cost.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jsdectrl.model.process import Columns
+
+
+class Course(NamedTuple):
+    """A quantity over an interval: `mean ± swing` has its mean and its variance."""
+
+    mean: Columns
+    swing: Columns
+
+
+def flow(
+    drift: Callable[[Columns], Columns],
+    control: Callable[[Columns], Columns],
+    x: Columns,
+    length: Float[Array, ""],
+) -> tuple[Columns, Course, Course]:
+    """The state at the end of the interval, and the courses of state and control within it."""
+    u = control(x)
+    velocity = drift(x) + u
+    move = velocity * (length / 2)
+    probed = control(x + move)
+    braking = (velocity - drift(x + move) - probed) * length
+    end, mean, swing = _shape(move, braking)
+    return (
+        x + move * end,
+        Course(x + move * mean, move * swing),
+        Course(u + (probed - u) * mean, (probed - u) * swing),
+    )
+
+
+def _shape(move: Columns, braking: Columns) -> tuple[Columns, Columns, Columns]:
+    """End, mean and deviation of `2 (1 − exp(−z s)) / z` over s in [0, 1], z = braking / move.
+
+    Written without that quotient, which is 0 / 0 for a user at rest.
+    """
+    scale = jax.lax.stop_gradient(1 / (jnp.abs(move) + jnp.abs(braking) + 1e-30))
+    move, braking = move * scale, braking * scale
+    one, z = move * move + 1e-12, move * braking
+    inverse = 1 / (one + z * (2 / 3) + braking * braking * (1 / 6))
+    end = (2 * one + z * (1 / 3)) * inverse
+    variance = end * one * inverse * (1 / 6)
+    return end, (one + z * (1 / 3)) * inverse, jnp.sqrt(jnp.maximum(variance, 1e-20))
