@@ -56,7 +56,11 @@ class Activity(eqx.Module):
 
     @abc.abstractmethod
     def posting_pace(self, horizon: float) -> tuple[Pace, ArrayLike]:
-        """How fast the posts' rate changes, and roughly how high it is for each user."""
+        """How the posts cluster, and roughly how high their rate is for each user."""
+
+    @abc.abstractmethod
+    def change_rate(self, horizon: float) -> float:
+        """How fast the planned intensity changes with time, as an angular frequency."""
 
     @abc.abstractmethod
     def check(self, horizon: float) -> None:

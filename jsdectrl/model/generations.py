@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from jsdectrl.model.activity import Listener
 from jsdectrl.model.process import Columns, Step
+from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson, score
 from jsdectrl.numerics.relaxation import phi
 
@@ -53,18 +54,17 @@ def draw_generations(
         kept, due, settled = phi(z, 1), step.length * phi(z, 2), jnp.exp(-z) * total
         mean = (base + kept * total) * step.length + due * excitation.fresh
 
-    def draw(mean: Array, uniform: Array, listener: Listener) -> tuple[Array, Listener, Array]:
+    def draw(mean: Array, noise: Noise, listener: Listener) -> tuple[Array, Listener, Array]:
         mean = jnp.where(mean < 0, 0, mean)
-        counts = poisson(uniform, mean)
+        counts = poisson(noise, mean)
         return excite(counts), hear(listener, counts), score(counts, mean)
 
     def next_generation(state: tuple, number: Array) -> tuple[tuple, Array]:
         settled, fresh, listener = state
-        uniform = step.noise.fork(number).uniform(len(total))
-        children, listener, scored = draw(due * fresh, uniform, listener)
+        children, listener, scored = draw(due * fresh, step.noise.fork(number), listener)
         return (settled + kept * fresh, children, listener), scored
 
-    fresh, listener, scored = draw(mean, step.noise.uniform(len(total)), listener)
+    fresh, listener, scored = draw(mean, step.noise, listener)
     if step.generations > 1:
         (settled, fresh, listener), scores = jax.lax.scan(
             next_generation, (settled, fresh, listener), jnp.arange(1, step.generations)

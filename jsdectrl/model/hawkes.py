@@ -94,6 +94,9 @@ class Hawkes(Model, Activity):
                 f"{ratio:.3g}. Lower the excitation or raise the decay until it is below 1."
             )
 
+    def change_rate(self, horizon: float) -> float:
+        return change_rate(self.base, horizon)
+
     def initial_excess(self, start: Time) -> Vector:
         """`λ − η` at the start."""
         excess = 0.0 if self.initial is None else self.initial - at(self.base, start)
@@ -142,7 +145,7 @@ class Hawkes(Model, Activity):
             branching = min(rough_radius(matrix) / float(decay), 0.99)
             rates = base + matrix @ base / (decay * (1 - branching) + 1 / horizon)
         burst_decay = 0.0 if decay is None else float(decay)
-        return Pace(change_rate(self.base, horizon) / 2, burst_decay, branching), rates
+        return Pace(0.0, burst_decay, branching), rates
 
     def starting_at(self, intensity: Vector) -> Self:
         return eqx.tree_at(lambda h: h.initial, self, intensity, is_leaf=lambda leaf: leaf is None)
@@ -161,7 +164,7 @@ class Hawkes(Model, Activity):
     def kick(self, hidden: Columns, x: Columns, step: Step) -> Kick:
         # Half of a step's own jumps precede its middle. The last step's stand in for them.
         mean = (x if step.euler else x + hidden / 2) * step.length
-        counts = poisson(step.noise.uniform(self.users), mean)
+        counts = poisson(step.noise, mean)
         change = self.excitation @ counts
         return Kick(change, change, score(counts, mean))
 
@@ -173,7 +176,7 @@ class Hawkes(Model, Activity):
 
     def pace(self, horizon: float) -> Pace:
         posting, _ = self.posting_pace(horizon)
-        return Pace(max(posting.rate, posting.burst_decay * (1 + posting.branching)))
+        return Pace(posting.burst_decay * (1 + posting.branching))
 
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
         terms = Terms(slope=1.0, linear=1.0)

@@ -125,7 +125,10 @@ class Opinion(Model):
             pull = abs(matrix)
             pull.data *= np.asarray(rates)[pull.indices]
             rate += rough_radius(pull)
-        return posting._replace(rate=max(rate, posting.rate, change_rate(self.base, horizon) / 2))
+        return posting._replace(rate=rate)
+
+    def change_rate(self, horizon: float) -> float:
+        return max(self.activity.change_rate(horizon), change_rate(self.base, horizon))
 
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
         intensity = self.activity.mean_intensity(start, end, nodes)

@@ -74,6 +74,14 @@ class Problem(eqx.Module):
         horizon = concrete(self.horizon)
         return None if horizon is None else float(horizon)
 
+    @property
+    def turns(self) -> float:
+        """How far, in radians, the fastest time-varying parameter turns over the horizon."""
+        horizon = self.visible_horizon
+        if horizon is None:
+            return 0.0
+        return horizon * max(self.model.change_rate(horizon), self.objective.change_rate(horizon))
+
     def admissible(self, u: Vector) -> Vector:
         """The control that is applied when a policy asks for u."""
         if self.bounds is not None:

@@ -133,6 +133,10 @@ class Model(eqx.Module):
         """Rates from the parameters that `jit` does not hide."""
         return Pace()
 
+    def change_rate(self, horizon: float) -> float:
+        """How fast the parameters themselves change with time, as an angular frequency."""
+        return 0.0
+
     def check(self, horizon: float) -> None:
         """Raise `InputError` if the model cannot run over this horizon."""
 

@@ -5,22 +5,25 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 
+from jsdectrl.numerics.noise import Noise
+
 _FEW_TERMS = 7
 _MANY_TERMS = 30
 _LARGE_MEAN = 9.0
 
 
-@jax.jit
-def poisson(uniform: Float[Array, " *shape"], mean: Float[Array, " *shape"]) -> Float[Array, "..."]:
-    """Invert the upper tail of the Poisson law. No count is cut off.
+def poisson(noise: Noise, mean: Float[Array, "rows paths"]) -> Float[Array, "rows paths"]:
+    """Invert the upper tail of the Poisson law at `noise.uniform`. No count is cut off.
 
     Up to a mean of 9 the terms are summed. Above it an expansion around the normal law takes over,
     whose distribution function is within 1e-4 of Poisson's.
     """
     mean = jax.lax.stop_gradient(mean)
-    counts = _summed(uniform, mean, _FEW_TERMS)
+    counts = _summed(noise.uniform(len(mean)), mean, _FEW_TERMS)
 
     def any_size() -> Array:
+        # Drawn again, since handing them over would make every step store the uniform numbers.
+        uniform = noise.uniform(len(mean))
         summed = _summed(uniform, mean, _MANY_TERMS)
         large = (mean > _LARGE_MEAN) | (summed == _MANY_TERMS)
         return jnp.where(large, _expanded(uniform, mean), summed)

@@ -142,20 +142,20 @@ def _fill(
     def fill_chunk(buffer: _Buffer) -> _Buffer:
         slot = buffer.filled + jnp.arange(_CHUNK)
         noise, promised = Noise.from_key(key, slot), slot < buffer.promised
-        pick, delay, thin, brood = noise.uniform(4)
+        pick, delay, low_bits, thin = noise.uniform(4)
         parent = jnp.searchsorted(buffer.ends, slot.astype(jnp.int32), side="right")
         source = buffer.sources[parent]
         edge = jnp.searchsorted(sources.cumulative, floors[source] + pick * broods[source]) - 1
         edge = jnp.clip(edge, sources.starts[source], sources.starts[source + 1] - 1)
         user, immigrant = sources.children[edge], source == users
         # A second draw fills in the low bits, or long runs would hold ties.
-        delay = delay + (noise.fork(0).uniform(1)[0] - 0.5) * 2.0**-32
+        delay = delay + (low_bits - 0.5) * 2.0**-32
         t = jnp.where(immigrant, delay * horizon, buffer.times[parent] - jnp.log(delay) / decay)
         rate = jax.lax.map(base_rate, (t, user), batch_size=_CHUNK if users < 1024 else 64)
         share = (rate + shortfall[user] * jnp.exp(-decay * t)) / ceiling[user]
         share = jnp.where(immigrant & promised, share, 1)
         born = promised & (t <= horizon) & (thin <= share + 1e-7)
-        ends = buffer.promised + jnp.cumsum(poisson(brood, born * broods[user]).astype(int))
+        ends = buffer.promised + _running_total(noise.fork(0), born * broods[user])
 
         def write(into: Array, values: Array) -> Array:
             return jax.lax.dynamic_update_slice(into, values.astype(into.dtype), (buffer.filled,))
@@ -171,8 +171,7 @@ def _fill(
 
     # The first two slots hold the parents of the immigrants and of the initial excess.
     unborn, size = np.iinfo(np.int32).max, slots + _CHUNK
-    roots = Noise.from_key(key, jnp.arange(2)).uniform(1)[0]
-    ends = 2 + jnp.cumsum(poisson(roots, broods[users:]).astype(int))
+    ends = 2 + _running_total(Noise.from_key(key, jnp.arange(2)), broods[users:])
     start = _Buffer(
         jnp.zeros(size),
         jnp.zeros(size, jnp.int32).at[:2].set(np.int32([users, users + 1])),
@@ -186,3 +185,8 @@ def _fill(
         fill_chunk,
         start,
     )
+
+
+def _running_total(noise: Noise, broods: Float[Array, " slots"]) -> Int[Array, " slots"]:
+    """The running sum of Poisson numbers of children."""
+    return jnp.cumsum(poisson(noise, broods[None])[0].astype(int))

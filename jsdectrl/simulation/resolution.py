@@ -16,6 +16,7 @@ from jsdectrl.model.process import Pace
 _STEP_COUNTS = sorted(base * 2**k for base in (100, 150) for k in range(8))
 _DECAY_IN_A_STEP = 0.2
 _GAIN_IN_A_STEP = 1.1
+_TURN_IN_A_STEP = 0.3
 _POSTPONED_CHILDREN = 0.05
 _MOST_GENERATIONS = 16
 
@@ -49,9 +50,8 @@ def choose_resolution(
 
 def _default_steps(problem: Problem, pace: Pace) -> int:
     horizon = problem.visible_horizon or 0.0
-    turning = problem.objective.change_rate(horizon) / 2 if horizon else 0.0
-    rate = max(max(pace.rate, turning) / _DECAY_IN_A_STEP, _gain(problem) / _GAIN_IN_A_STEP)
-    needed = horizon * rate
+    rate = max(pace.rate / _DECAY_IN_A_STEP, _gain(problem) / _GAIN_IN_A_STEP)
+    needed = max(horizon * rate, problem.turns / _TURN_IN_A_STEP)
     if needed > 2 * _STEP_COUNTS[-1]:
         warnings.warn(
             f"The horizon is so long beside the problem's rates that it needs about {needed:,.0f} "

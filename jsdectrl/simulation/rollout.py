@@ -118,7 +118,8 @@ def _flow(
     def integral(cost: Callable[..., Vector], course: Course) -> Float[Array, " paths"]:
         rate = _each_path(cost, t)
         both = rate(course.mean - course.swing) + rate(course.mean + course.swing)
-        return jnp.sum(present * both, axis=0) * (length / 2)
+        # As a product, since XLA's CPU reduction over rows is five times slower.
+        return jnp.matmul(jnp.full(len(both), length / 2), present * both, precision="highest")
 
     if euler:
         u, still = control(state.x), jnp.zeros_like(state.x)

@@ -1,0 +1,118 @@
+"""The exact HJB solution `V = v₀ + vᵀξ + ½ ξᵀPξ`, from its coefficient equations."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jsdectrl.control.centred import OUT_OF_STEPS, SOLVED, Centred, Plan
+from jsdectrl.control.linear_policy import LinearPolicy
+from jsdectrl.numerics.curves import graded
+
+MOST_STEPS = 2**15
+_CHECKPOINTS = 32
+
+Coefficients = tuple[Float[Array, "users users"], Float[Array, " users"], Float[Array, ""]]
+
+
+def default_tolerance() -> float:
+    """The relative error allowed in a step, for JAX's present precision."""
+    return 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-5
+
+
+def solve_dense(problem: Centred, nodes: int, tolerance: Float[Array, ""]) -> Plan:
+    """Integrate backward from the horizon with Dopri5, in O(users³) a step."""
+    length, g = problem.end - problem.start, problem.authority
+
+    # The solver's clock runs from 0 at the horizon to 1 at the start, slowly through transients.
+    def remaining(clock: Array) -> Array:
+        return graded(clock, length, problem.end_rate, problem.start_rate)
+
+    def field(clock: Array, y: Coefficients, _: None) -> Coefficients:
+        left, speed = jax.jvp(remaining, (clock,), (jnp.ones_like(clock),))
+        rates = _backward_rates(problem, problem.end - left, _scaled(y, units, 1))
+        return _scaled(tuple(speed * rate for rate in rates), units, -1)
+
+    final, units = problem.cost(problem.end), _units(problem)
+    at_horizon = jnp.diag(final.curvature), final.slope, final.level
+    clocks = np.linspace(0, 1, nodes)
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(field),  # pyright: ignore[reportArgumentType]
+        diffrax.Dopri5(),
+        t0=0.0,
+        t1=1.0,
+        dt0=0.01,
+        y0=_scaled(tuple(problem.terminal * part for part in at_horizon), units, -1),
+        saveat=_save_at(clocks),
+        stepsize_controller=diffrax.PIDController(tolerance, tolerance / 100, norm=_error_norm),
+        adjoint=diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS),
+        max_steps=MOST_STEPS,
+        throw=False,
+    )
+    P, v, v0 = _scaled(solution.ys, units, 1)  # pyright: ignore[reportArgumentType]
+    xi = problem.initial
+    value = v0[-1] + jnp.sum(xi * (v[-1] + jnp.sum(P[-1] * xi, axis=1) / 2))
+    times = _distinct(problem.end - remaining(jnp.asarray(clocks))[::-1], problem)
+    P, v = P[::-1], v[::-1]
+    offset = g * (v - jnp.sum(P * jax.vmap(problem.centre)(times)[:, None], axis=2))
+    status = jnp.where(solution.result == diffrax.RESULTS.successful, SOLVED, OUT_OF_STEPS)
+    return Plan(value, LinearPolicy(times, g[:, None] * P, offset), status)
+
+
+def _backward_rates(problem: Centred, t: Array, y: tuple[Array, ...]) -> Coefficients:
+    """`−P'`, `−v'` and `−v₀'`."""
+    (P, v, _), g = y, problem.authority
+    network, terms, cost = problem.network(t), problem.terms(t), problem.cost(t)
+    pulled = network.transposed(P)
+    spread = network.dense_spread(P, pulled)
+    forcing = problem.pull + network @ terms.level
+    # Half of the rate and its transpose, so that rounding cannot make P asymmetric.
+    half = jnp.asarray(terms.slope)[:, None] * pulled - problem.decay * P
+    half = half - jnp.matmul(P * (g / 2), P, precision="highest")
+    return (
+        half + half.T + jnp.diag(problem.running * cost.curvature + terms.quadratic * spread),
+        problem.running * cost.slope
+        + terms.slope * network.transposed(v)
+        - problem.decay * v
+        + jnp.matmul(P, forcing - g * v, precision="highest")
+        + terms.linear * spread / 2,
+        problem.running * cost.level
+        + jnp.sum(v * (forcing - g * v / 2))
+        + jnp.sum(terms.diffusion * jnp.diag(P) + terms.constant * spread) / 2,
+    )
+
+
+def _units(problem: Centred) -> tuple[Array, Array, Array]:
+    """Typical sizes of P, v and v₀, so that the tolerance means the same in any units."""
+    length, cost = problem.end - problem.start, problem.cost(problem.start)
+    memory = 1 / (1 / length + problem.decay + jnp.sqrt(problem.running * problem.authority.max()))
+    ending = problem.terminal / (1 + problem.terminal * problem.authority.max() * memory)
+    weight = problem.running * memory + ending
+    reach = jnp.abs(problem.initial).mean() + jnp.abs(problem.pull).mean() * memory
+    gain = weight * cost.curvature.mean()
+    costate = gain * reach + weight * jnp.abs(cost.slope).mean()
+    units = jax.lax.stop_gradient((gain, costate, costate * reach * len(problem.initial)))
+    return tuple(jnp.where(unit > 1e-30, unit, 1) for unit in units)  # pyright: ignore
+
+
+def _scaled(y: tuple[Array, ...], units: tuple[Array, ...], power: int) -> Coefficients:
+    return tuple(part * unit**power for part, unit in zip(y, units, strict=True))  # pyright: ignore
+
+
+def _error_norm(errors: Coefficients) -> Array:
+    """The worst of the three, or P's many entries would drown the errors of v and v₀."""
+    errors = jax.lax.stop_gradient(errors)
+    return jnp.sqrt(jnp.max(jnp.stack([jnp.mean(part**2) for part in errors])))
+
+
+def _save_at(clocks: np.ndarray) -> diffrax.SaveAt:
+    # Known times let diffrax check them while tracing, not through a host callback.
+    with jax.ensure_compile_time_eval():
+        return diffrax.SaveAt(ts=jnp.asarray(clocks))
+
+
+def _distinct(times: Float[Array, " nodes"], problem: Centred) -> Float[Array, " nodes"]:
+    """Part the times that rounding merged in a very sharp transient at the horizon."""
+    grain = 2 * jnp.finfo(times.dtype).eps * problem.end
+    return jnp.minimum(times, problem.end - grain * np.arange(len(times))[::-1])

@@ -1,0 +1,140 @@
+"""Solve the HJB equation of a linear-quadratic problem."""
+
+import math
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jsdectrl.control.centred import (
+    DIVERGED,
+    NO_FIXED_POINT,
+    NO_MEAN_INTENSITY,
+    OUT_OF_STEPS,
+    SOLVED,
+    Plan,
+    centre_problem,
+)
+from jsdectrl.control.dense import MOST_STEPS, default_tolerance, solve_dense
+from jsdectrl.control.linear_policy import LinearPolicy
+from jsdectrl.control.sparse import solve_sparse
+from jsdectrl.errors import InputError, SolveError
+from jsdectrl.model.checks import as_count, as_scalar, check_choice, concrete
+from jsdectrl.model.problem import Problem, check_problem
+from jsdectrl.model.schedule import Time
+
+_MOST_DENSE_USERS = 2000
+_MOST_AUTO_DENSE_USERS = 300
+_MOST_AUTO_DENSE_DECAYS = 1000
+_FAILURES = {
+    DIVERGED: "The cost is not finite: the state grows faster than the controlled users can hold "
+    "it. Shorten the horizon, control more users, or weaken the network.",
+    OUT_OF_STEPS: f"The dense solver did not reach time 0 in {MOST_STEPS:,} steps: the cost "
+    'diverges, or the rates are too fast for the horizon. Use method="sparse", or shorten it.',
+    NO_FIXED_POINT: "The sparse solver did not converge: the mean state is unstable or nearly so. "
+    'Use method="dense", control more users, lower rho, or shorten the horizon.',
+    NO_MEAN_INTENSITY: "The mean intensity did not converge: the activity is explosive or nearly "
+    "so. Lower its excitation, or shorten the horizon.",
+}
+
+
+class Solution(eqx.Module):
+    """The result of `solve`.
+
+    Attributes:
+        value: The expected total cost from x0. It is exact for the dense method, a deterministic
+            intensity and no bounds. With bounds it is that of the problem without them.
+        policy: `policy(t, x)` is the control for all users.
+        status: 0 for success. Under `jit` and `vmap` a failure cannot raise an error; it sets this,
+            makes the value and the controls NaN, and `check` explains it afterwards.
+        method: "dense" or "sparse".
+    """
+
+    value: Float[Array, ""]
+    policy: LinearPolicy
+    status: Int[Array, ""]
+    method: str = eqx.field(static=True)
+
+    def check(self) -> None:
+        """Raise `SolveError` if the solve, or any of a batch of them, failed."""
+        status = concrete(self.status)
+        if status is not None and status.any():
+            raise SolveError(_FAILURES[int(status.max())])
+
+
+class Method(NamedTuple):
+    """The static shape of a solve."""
+
+    name: str
+    nodes: int
+
+
+def solve(
+    problem: Problem,
+    method: Literal["auto", "dense", "sparse"] = "auto",
+    *,
+    nodes: int | None = None,
+    tolerance: float | None = None,
+) -> Solution:
+    """Find the feedback policy `u = −G (v + P x)` of least expected cost.
+
+    It works under `jit`, `vmap` and reverse-mode `grad`. An opinion model is solved at its mean
+    intensity.
+
+    Args:
+        problem: A linear model with `Track` or `Maximize`. The policy is clipped to any bounds.
+        method: "dense" is exact and takes O(users³) time. "sparse" takes O(edges), is near-optimal
+            from x0, and is exact for `Maximize`. "auto" is dense up to 300 users, unless the
+            horizon is over 1,000 times the model's fastest time scale.
+        nodes: The number of times at which the policy is held. By default, fewer as users grow.
+        tolerance: The relative error of a dense step: by default 1e-5, or 1e-8 in float64.
+
+    Raises:
+        SolveError: If the solve fails, with the reason.
+    """
+    check_problem(problem)
+    chosen = choose_method(problem, method, nodes)
+    tolerance_array = None if tolerance is None else as_scalar("tolerance", tolerance, "positive")
+    solution = Solution(*plan(problem, chosen, jnp.zeros(()), tolerance_array), chosen.name)
+    solution.check()
+    return solution
+
+
+def choose_method(problem: Problem, method: str = "auto", nodes: int | None = None) -> Method:
+    """Fill in what the caller left open."""
+    check_choice("method", method, ("auto", "dense", "sparse"))
+    users, horizon = problem.users, problem.visible_horizon
+    if method == "dense" and users > _MOST_DENSE_USERS:
+        raise InputError(
+            f"{users:,} users are too many for the dense solver, which holds a {users:,} × "
+            f'{users:,} matrix at every time and takes {_MOST_DENSE_USERS:,}. Use method="sparse".'
+        )
+    if method == "auto":
+        small = users <= _MOST_AUTO_DENSE_USERS
+        decays = horizon * problem.model.pace(horizon).rate if small and horizon else 0
+        method = "dense" if small and decays <= _MOST_AUTO_DENSE_DECAYS else "sparse"
+    if nodes is not None:
+        return Method(method, as_count("nodes", nodes, 4))
+    affordable = 2**23 // users**2 if method == "dense" else 2**19 // users
+    nodes = min(max(affordable, 48), 256 if method == "dense" else 512)
+    return Method(method, max(nodes, 64 * math.ceil(min(problem.turns, 1024) / 16)))
+
+
+@eqx.filter_jit
+def plan(
+    problem: Problem, method: Method, start: Time, tolerance: Float[Array, ""] | None = None
+) -> Plan:
+    """The pure core of `solve`, from time `start` on, with `problem.x0` as the state then."""
+    centred = centre_problem(problem, start, method.nodes)
+    if method.name == "sparse":
+        value, policy, status = solve_sparse(centred, method.nodes)
+    else:
+        tolerance = jnp.asarray(default_tolerance()) if tolerance is None else tolerance
+        value, policy, status = solve_dense(centred, method.nodes, tolerance)
+    status = jnp.where((status == SOLVED) & ~jnp.isfinite(value), DIVERGED, status)
+    status = jnp.where(centred.converged, status, NO_MEAN_INTENSITY)
+    # A product, so that the gradient of a failed solve is NaN too.
+    spoiled = jnp.where(status == SOLVED, 1, jnp.nan)
+    policy = LinearPolicy(policy.times, policy.gain, policy.offset * spoiled, problem.bounds)
+    return Plan(value * spoiled, policy, status)
