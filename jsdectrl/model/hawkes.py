@@ -61,7 +61,9 @@ class Hawkes(Model, Activity):
     decay: Float[Array, ""]
     initial: Float[Array, " #users"] | None
 
-    def __init__(self, base: Any, excitation: Any, decay: Any = 1.0, *, initial: Any = None) -> None:
+    def __init__(
+        self, base: Any, excitation: Any, decay: Any = 1.0, *, initial: Any = None
+    ) -> None:
         self.excitation = Network(excitation)
         as_array("excitation", self.excitation.weights, "not negative")
         users = self.excitation.users

@@ -51,7 +51,9 @@ def _gmres(apply: Linear, target: Array) -> tuple[Array, Array]:
 
     def restart(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         y, _, cycles = state
-        residual = jax.lax.cond(cycles == 0, lambda: target / unit, lambda: target / unit - apply(y))
+        residual = jax.lax.cond(
+            cycles == 0, lambda: target / unit, lambda: target / unit - apply(y)
+        )
         # Rounding limits the residual to a share of y, which may be far larger than the target.
         size = jnp.maximum(least, _norm(y) / 10)
         y, left = _cycle(apply, y, residual, length, tolerance * size)
@@ -95,7 +97,9 @@ def _cycle(
 
     basis = jnp.zeros((length, *y.shape), dtype)
     start = 0, basis, residual, size, jnp.eye(length, dtype=dtype), jnp.eye(length + 1, dtype=dtype)
-    end = jax.lax.while_loop(lambda state: (state[0] < length) & (left(state) > goal), extend, start)
+    end = jax.lax.while_loop(
+        lambda state: (state[0] < length) & (left(state) > goal), extend, start
+    )
     used, basis, _, _, triangle, rotation = end
     wanted = jnp.where(jnp.arange(length) < used, size * rotation[:length, 0], 0)
     shares = solve_triangular(triangle, wanted)
