@@ -1,6 +1,7 @@
 """Events together with what ties them to the world: ids, a clock and a network."""
 
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,14 @@ class Clock:
     scale: float = 1.0
     seconds: float | None = None
     dated: bool = False
+
+    def label(self, t: float) -> str:
+        """Model time `t` as the log would give it: a UTC date, to the second, or a number."""
+        time = self.origin + self.scale * float(t)
+        if not self.dated or not -6e10 < time < 2.5e11:  # The calendar holds the years 1 to 9999.
+            return f"{time:.15g}"
+        date = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=round(time))
+        return date.isoformat().replace("+00:00", "Z")
 
 
 @dataclass(frozen=True, eq=False)
