@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
@@ -16,6 +17,8 @@ Vector = Float[Array, " users"]
 PerUser = Float[ArrayLike, " #users"]
 Columns = Float[Array, "users paths"]
 """One column a path: the layout in which the sparse product is fastest."""
+
+_COEFFICIENT_NODES = 256
 
 
 class Step(NamedTuple):
@@ -93,6 +96,16 @@ class LinearDynamics(NamedTuple):
     """Whether the terms could be computed."""
 
 
+class Coefficients(NamedTuple):
+    """`dx = drift dt + diffuse(dw) + jump(dN)` at one time and state. Both maps are linear."""
+
+    drift: Vector
+    diffuse: Callable[[Float[Array, " sources"]], Vector]
+    sources: int
+    jump: Callable[[Float[Array, " kinds"]], Vector]
+    intensity: Float[Array, " kinds"]
+
+
 class Model(eqx.Module):
     """A jump SDE: `dx = d rest + (drift + u) dt + kicks`, the kicks being its noise and events."""
 
@@ -150,6 +163,27 @@ class Model(eqx.Module):
             f"{type(self).__name__} is not linear, so the HJB equation has no quadratic solution. "
             "Use jsdectrl.train to find a policy by gradient descent."
         )
+
+    def coefficients(self, horizon: Time) -> Callable[[Time, Vector], Coefficients]:
+        """The equation that the generator is taken of. By default, the one that is solved."""
+        dynamics = self.linear_dynamics(0.0, horizon, _COEFFICIENT_NODES)
+
+        def at_state(t: Time, x: Vector) -> Coefficients:
+            terms, network = dynamics.terms(t), dynamics.network(t)
+            # Events of one size at one rate have mean `rate size` and variance `rate size²`.
+            mean = terms.slope * x + terms.level
+            variance = (terms.quadratic * x + terms.linear) * x + terms.constant
+            size = jnp.where(mean == 0, 1, variance / jnp.where(mean == 0, 1, mean))
+            carried = jax.jacfwd(lambda t: jnp.asarray(self.rest(t)))(jnp.asarray(t, float))
+            return Coefficients(
+                self.drift(t, x) + carried,
+                lambda dw: jnp.sqrt(terms.diffusion) * dw,
+                self.users,
+                lambda counts: network @ (size * counts),
+                mean / size,
+            )
+
+        return at_state
 
 
 def column(values: Any) -> Float[Array, "#users 1"]:
