@@ -1,0 +1,189 @@
+"""Set policies side by side, on the same fresh noise."""
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+from scipy.special import stdtrit
+
+from jsdectrl.baselines.registry import NAMES, make_policy
+from jsdectrl.baselines.searched import Searched
+from jsdectrl.errors import InputError, SolveError
+from jsdectrl.experiments.cost_table import cost_table, simulation_warnings
+from jsdectrl.model.checks import as_count, as_key, check_choice
+from jsdectrl.model.policy import Policy, PolicyLike, as_policy
+from jsdectrl.model.problem import Problem, check_problem
+from jsdectrl.progress import Progress, silent
+from jsdectrl.simulation.resolution import choose_resolution
+from jsdectrl.simulation.result import Simulation
+from jsdectrl.simulation.simulate import simulate
+
+if TYPE_CHECKING:
+    import polars as pl
+    from matplotlib.figure import Figure
+
+# Splitting a key, or folding a step number into it, gives small labels. This one is out of reach.
+_EVALUATION = 0xE7A1_0A7E
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """What `compare` returns. It prints as a table.
+
+    Attributes:
+        users: The number of users, by which every cost in the summary is divided.
+        policies: Each policy, by name.
+        simulations: Each policy's paths. Path k has the same noise in all of them.
+        seconds: The time to compute each policy that the comparison built, compiling included.
+        warnings: Reasons to doubt a mean, as sentences.
+    """
+
+    users: int
+    policies: dict[str, Policy]
+    simulations: dict[str, Simulation]
+    seconds: dict[str, float]
+    warnings: tuple[str, ...]
+
+    @property
+    def best(self) -> str:
+        """The name of the policy with the least mean cost."""
+        return min(self.simulations, key=lambda name: self._costs(name).mean())
+
+    def summary(self) -> dict[str, dict[str, Any]]:
+        """For each policy, plain values fit for JSON. Costs are per user.
+
+        | key | meaning |
+        |---|---|
+        | `cost`, `stderr` | the mean cost and its standard error |
+        | `state_cost`, `control_cost` | the two parts of the mean |
+        | `q05`, `median`, `q95` | quantiles over the paths |
+        | `gap`, `gap_low`, `gap_high` | the paired difference from the best, and its 95% interval |
+        | `floored` | the share of users and times at which the state met a floor |
+        | `seconds`, `rollouts` | what computing the policy took, or None where that is not known |
+        """
+        best = self._costs(self.best)
+        return {name: self._row(name, best) for name in self.simulations}
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The summary as a polars frame, with one row a policy."""
+        import polars as pl
+
+        rows = [{"policy": name, **row} for name, row in self.summary().items()]
+        return pl.DataFrame(rows, schema_overrides={"seconds": pl.Float64, "rollouts": pl.Int64})
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure of the total costs, and of the instantaneous costs over time."""
+        from jsdectrl.report.cost_plots import draw_costs, draw_costs_over_time
+        from jsdectrl.report.style import new_figure
+
+        figure, (totals, courses) = new_figure(1, 2, size=(5.0, 3.4))
+        draw_costs(totals, self.summary())
+        draw_costs_over_time(courses, self.simulations, self.users)
+        courses.legend(frameon=False, fontsize=9)
+        return figure
+
+    def __repr__(self) -> str:
+        return "\n".join([cost_table(self.summary()), *(f"Warning: {w}" for w in self.warnings)])
+
+    def _costs(self, name: str) -> Float[np.ndarray, " paths"]:
+        return np.asarray(self.simulations[name].cost, np.float64) / self.users
+
+    def _row(self, name: str, best: Float[np.ndarray, " paths"]) -> dict[str, Any]:
+        costs, simulation, policy = self._costs(name), self.simulations[name], self.policies[name]
+        gaps, paths = costs - best, len(costs)
+        margin = stdtrit(paths - 1, 0.975) * gaps.std(ddof=1) / np.sqrt(paths)
+        values = {
+            "cost": costs.mean(),
+            "stderr": costs.std(ddof=1) / np.sqrt(paths),
+            "state_cost": np.asarray(simulation.state_cost, np.float64).mean() / self.users,
+            "control_cost": np.asarray(simulation.control_cost, np.float64).mean() / self.users,
+            **dict(
+                zip(("q05", "median", "q95"), np.quantile(costs, [0.05, 0.5, 0.95]), strict=True)
+            ),
+            "gap": gaps.mean(),
+            "gap_low": gaps.mean() - margin,
+            "gap_high": gaps.mean() + margin,
+            "floored": np.asarray(simulation.floored).mean(),
+        }
+        seconds = self.seconds.get(name)
+        rollouts = None if seconds is None else 0
+        return {key: float(value) for key, value in values.items()} | {
+            "seconds": seconds,
+            "rollouts": int(policy.rollouts[-1]) if isinstance(policy, Searched) else rollouts,
+        }
+
+
+def compare(
+    problem: Problem,
+    policies: Mapping[str, PolicyLike | str],
+    *,
+    key: PRNGKeyArray,
+    paths: int = 256,
+    steps: int | None = None,
+    record: bool | Sequence[int] = False,
+    progress: Progress = silent,
+) -> Comparison:
+    """Simulate policies on the same fresh noise, and compare their costs path by path.
+
+    Args:
+        problem: What to simulate.
+        policies: From a name of your choice to a policy, to None for no control, or to the name of
+            a method, which is then built and timed: "hjb", "idle", "value_iteration",
+            "cross_entropy", "finite_difference", "greedy" or "slant".
+        key: The noise comes from a branch of it that nothing else uses, so it is fresh even for a
+            policy that was trained with this very key.
+        paths: The number of paths, two or more.
+        steps: The number of time steps, as in `simulate`.
+        record: The users whose trajectories to keep, or True for all.
+        progress: Called as `progress(stage, done, total)`.
+    """
+    check_problem(problem)
+    key, paths, given = as_key(key), as_count("paths", paths, 2), _checked(policies)
+    steps, fresh = choose_resolution(problem, steps).steps, jax.random.fold_in(key, _EVALUATION)
+    built, simulations, seconds = {}, {}, {}
+    # The caller's own policies run first, so that a fault in one shows before any long search.
+    for done, name in enumerate(sorted(given, key=lambda name: isinstance(given[name], str))):
+        progress("Comparing policies", done, len(given))
+        try:
+            policy, start = given[name], time.perf_counter()
+            if isinstance(policy, str):
+                policy = jax.block_until_ready(make_policy(policy, problem, key, progress))
+                seconds[name] = time.perf_counter() - start
+            built[name] = policy
+            bare = policy.policy if isinstance(policy, Searched) else policy
+            simulations[name] = simulate(
+                problem, bare, key=fresh, paths=paths, steps=steps, record=record
+            )
+        except (InputError, SolveError) as error:
+            raise type(error)(f"Policy {name!r}: {error}") from error
+    progress("Comparing policies", len(given), len(given))
+    built, simulations = ({name: found[name] for name in given} for found in (built, simulations))
+    return Comparison(problem.users, built, simulations, seconds, simulation_warnings(simulations))
+
+
+def compare_methods(
+    problem: Problem, names: Iterable[str], *, key: PRNGKeyArray, **options: Any
+) -> Comparison:
+    """`compare` for methods under their own names, with the same options."""
+    return compare(problem, {name: name for name in names}, key=key, **options)
+
+
+def _checked(policies: Any) -> dict[str, Policy | str]:
+    if not isinstance(policies, Mapping) or not policies:
+        raise InputError(
+            "policies must map one name or more to policies, as in "
+            '{"mine": policy, "optimal": "hjb", "no control": None}.'
+        )
+    for name, policy in policies.items():
+        if not isinstance(name, str):
+            raise InputError(f"A policy's name must be text, not {name!r:.60}. Use str(name).")
+        if isinstance(policy, str):
+            check_choice("A method", policy, NAMES)
+    return {
+        name: policy if isinstance(policy, str) else as_policy(policy)
+        for name, policy in policies.items()
+    }

@@ -1,0 +1,65 @@
+"""A comparison in words: its table, and the reasons to doubt it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from rich.cells import cell_len
+
+from jsdectrl.simulation.result import Simulation
+
+_FEW_PATHS = 0.02
+_CARRIED_SHARE = 0.25
+_NOTABLE_FLOORING = 0.01
+
+
+def cost_table(summary: Mapping[str, Mapping[str, Any]]) -> str:
+    """Aligned plain text, with one line a policy. Columns that say nothing are left out."""
+    rows = summary.values()
+    columns = {
+        "policy": [name if name.isprintable() else repr(name) for name in summary],
+        "cost per user": [f"{row['cost']:.5g} ± {row['stderr']:.2g}" for row in rows],
+        "5%": [f"{row['q05']:.4g}" for row in rows],
+        "median": [f"{row['median']:.4g}" for row in rows],
+        "95%": [f"{row['q95']:.4g}" for row in rows],
+        "over the best (95%)": [
+            "{gap:.3g} ({gap_low:.3g}, {gap_high:.3g})".format(**row) if row["gap"] else "best"
+            for row in rows
+        ],
+        "floored": [f"{row['floored']:.2%}" if row["floored"] else "" for row in rows],
+        "seconds": ["" if row["seconds"] is None else f"{row['seconds']:.1f}" for row in rows],
+        "rollouts": [f"{row['rollouts']:,}" if row["rollouts"] else "" for row in rows],
+    }
+    shown = [[head, *cells] for head, cells in columns.items() if head == "policy" or any(cells)]
+    padded = [_padded(cells, left=place == 0) for place, cells in enumerate(shown)]
+    return "\n".join("  ".join(line).rstrip() for line in zip(*padded, strict=True))
+
+
+def _padded(cells: list[str], left: bool) -> list[str]:
+    width = max(map(cell_len, cells))
+    gaps = (" " * (width - cell_len(cell)) for cell in cells)
+    return [cell + gap if left else gap + cell for cell, gap in zip(cells, gaps, strict=True)]
+
+
+def simulation_warnings(simulations: Mapping[str, Simulation]) -> tuple[str, ...]:
+    """A sentence for each mean that a few paths carry, and for each floor that is often met."""
+    found = []
+    for name, simulation in simulations.items():
+        costs = np.asarray(simulation.cost, np.float64)
+        few = math.ceil(_FEW_PATHS * len(costs))
+        # Measured from the median, so that it holds for negative costs too.
+        surplus = np.sort(np.abs(costs - np.median(costs)))
+        carried, size = surplus[-few:].sum(), np.abs(costs).sum()
+        if carried > _CARRIED_SHARE * size and carried > surplus[:-few].sum() and len(costs) > 4:
+            found.append(
+                f"Under {name!r}, {few} of {len(costs)} paths carry {min(carried / size, 1):.0%} "
+                "of the mean cost, so the mean and its standard error are unreliable. Read the "
+                "quantiles, or simulate more paths."
+            )
+        if (floored := float(np.asarray(simulation.floored).mean())) >= _NOTABLE_FLOORING:
+            found.append(
+                f"Under {name!r}, the state met its floor at {floored:.0%} of users and times. The "
+                "simulated cost counts that, but a plan that takes the model as linear does not."
+            )
+    return tuple(found)
