@@ -5,20 +5,18 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap, sequential_vmap
-from jaxtyping import Array, Bool, Float, PyTree
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float
 
-from jsdectrl.control.centred import SOLVED
 from jsdectrl.control.linear_policy import LinearPolicy
-from jsdectrl.control.solve import Method, choose_method, plan, solve
+from jsdectrl.control.path_plans import common_plan, plan_for_path
+from jsdectrl.control.solve import Method
 from jsdectrl.model.checks import as_count
 from jsdectrl.model.policy import Policy
-from jsdectrl.model.problem import Problem, check_problem
+from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Vector
 from jsdectrl.model.schedule import Time
 
-# Every path holds a plan of its own, so plans are smaller than those of `solve`.
-_MOST_AUTO_DENSE_USERS = 32
 _NODES = 48
 
 
@@ -45,16 +43,13 @@ class Replanning(Policy):
     def observe(self, memory: _Memory, t: Time, x: Vector, intensity: Vector) -> _Memory:
         share = jax.lax.stop_gradient(t / self.problem.horizon * self.plans)
         interval = jnp.floor(jnp.minimum(share + 1e-3, self.plans - 1))
-        due = interval > memory.interval
 
         def plan_again() -> _Memory:
-            policy, solved = _plan_from(self.problem, self.method, t, x, intensity)
-            policy = jax.tree.map(
-                lambda new, old: jnp.where(due & solved, new, old), policy, memory.policy
-            )
-            return _Memory(policy, interval)
+            seen = self.problem.model.observed(intensity), x
+            present = eqx.tree_at(lambda problem: (problem.model, problem.x0), self.problem, seen)
+            return _Memory(plan_for_path(present, self.method, t, memory.policy), interval)
 
-        return jax.lax.cond(_on_any_path(due), plan_again, lambda: memory)
+        return jax.lax.cond(_on_any_path(interval > memory.interval), plan_again, lambda: memory)
 
     def act(self, memory: _Memory, t: Time, x: Vector) -> Vector:
         return memory.policy(t, x)
@@ -77,36 +72,9 @@ def replan(
     Raises:
         SolveError: If the first plan fails.
     """
-    check_problem(problem)
     count = jnp.asarray(as_count("plans", plans), dtype=float)
-    chosen = replanning_method(problem, method)
-    first = solve(problem, chosen.name, nodes=chosen.nodes).policy  # pyright: ignore[reportArgumentType]
+    chosen, first = common_plan(problem, method, _NODES)
     return Replanning(problem, first, count, chosen)
-
-
-def replanning_method(problem: Problem, method: str = "auto") -> Method:
-    """The static shape of each plan."""
-    if method == "auto" and problem.users > _MOST_AUTO_DENSE_USERS:
-        method = "sparse"
-    chosen = choose_method(problem, method)
-    return chosen._replace(nodes=min(chosen.nodes, _NODES + 16 * round(problem.turns / 4)))
-
-
-def _plan_from(
-    problem: Problem, method: Method, t: Time, x: Vector, intensity: Vector
-) -> tuple[LinearPolicy, Bool[Array, ""]]:
-    """One path's plan. Paths take turns, so that one solver's workspace serves them all."""
-    present = eqx.tree_at(
-        lambda problem: (problem.model, problem.x0), problem, (problem.model.observed(intensity), x)
-    )
-    arrays, static = eqx.partition(present, eqx.is_array)
-
-    @sequential_vmap
-    def in_turn(arrays: PyTree, t: Time) -> tuple[LinearPolicy, Bool[Array, ""]]:
-        _, policy, status = plan(eqx.combine(arrays, static), method, t)
-        return policy, status == SOLVED
-
-    return in_turn(arrays, jnp.asarray(t))
 
 
 @custom_vmap
