@@ -39,8 +39,12 @@ class Objective(eqx.Module):
     def state_cost(self, t: Time, x: Vector) -> Vector:
         """Each user's part of φ, its weight included."""
 
-    def control_cost(self, t: Time, u: Vector) -> Vector:
-        """Each user's part of the cost of control in a unit of time."""
+    def final_cost(self, t: Time, x: Vector) -> Vector:
+        """Each user's part of φ at the horizon."""
+        return self.state_cost(t, x)
+
+    def control_cost(self, t: Time, u: Vector, x: Vector | None = None) -> Vector:
+        """Each user's part of the cost of control in a unit of time, which may depend on x."""
         return self.price / 2 * u**2
 
     @property

@@ -1,18 +1,25 @@
 """Random numbers addressed by user and path.
 
-A draw depends on the key and on its own user and path alone, so a path is the same however the
-paths are split among batches, devices or hosts. `jax.random` gives that only with one key a path,
-which lays the numbers out against the sparse product and doubles the time of a rollout.
+A draw depends on the key and on its own row and path alone, so a path is the same however the paths
+are split among batches, devices or hosts. JAX's Threefry gives every row and every path 64 bits,
+and a draw scrambles the sum of its two (tabulation hashing). Any three draws are then independent,
+and the scrambling hides the one relation that is left, among the corners of a rectangle. Threefry
+for every draw would take half the time of a rollout.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_FORK, _UNIFORM, _NORMAL = np.uint32([0, 2, 4])
+# A minimax fit of √2 erfinv(u) / u in w = −log(1 − u²) from 0 to 16, highest power first.
+_NUMERATOR = 1.05158267e-05, 0.00114878448, 0.0137297192, 0.102561398, 0.498998705, 1.25331449
+_DENOMINATOR = 0.000122792321, 0.00319607671, 0.0330745815, 0.136351224, 1.0
 
 
 class Noise(NamedTuple):
@@ -28,31 +35,36 @@ class Noise(NamedTuple):
 
     def fork(self, label: Int[ArrayLike, ""]) -> "Noise":
         """An independent source for each label."""
-        words = threefry(self.key, jnp.asarray(label).astype(jnp.uint32), np.uint32(2**32 - 1))
+        words = threefry2x32_p.bind(*self.key, jnp.asarray(label).astype(jnp.uint32), _FORK)
         return Noise(jnp.stack(words), self.paths)
 
     def uniform(self, rows: int) -> Float[Array, "rows paths"]:
-        """Uniform on (0, 1], with all 32 bits kept near 0, where rare events are decided."""
-        return (self._words(rows)[0].astype(float) + 0.5) * 2.0**-32
+        """Uniform on (0, 1], with 31 bits kept near 0, where rare events are decided."""
+        return ((self.bits(rows, _UNIFORM) >> 1).astype(jnp.int32).astype(float) + 0.5) * 2.0**-31
 
     def normal(self, rows: int) -> Float[Array, "rows paths"]:
         """Standard normal, independent of `uniform`."""
-        odd = (self._words(rows)[1].astype(jnp.int32) >> 7) | 1
-        return 2**0.5 * jax.lax.erf_inv(odd.astype(float) * 2.0**-24)
+        odd = (self.bits(rows, _NORMAL).astype(jnp.int32) >> 7) | 1
+        return normal_quantile(odd.astype(float) * 2.0**-24)
 
-    def _words(self, rows: int) -> tuple[UInt32[Array, "rows paths"], UInt32[Array, "rows paths"]]:
-        return threefry(self.key, jnp.arange(rows, dtype=jnp.uint32)[:, None], self.paths)
+    def bits(self, rows: int, stream: np.uint32) -> UInt32[Array, "rows paths"]:
+        """32 random bits for each row and path."""
+        numbers = jnp.concatenate([jnp.arange(rows, dtype=jnp.uint32), self.paths])
+        streams = stream + (jnp.arange(len(numbers)) >= rows).astype(jnp.uint32)
+        tables = threefry2x32_p.bind(*self.key[:, None], numbers, streams)
+        first, second = (table[:rows, None] + table[rows:] for table in tables)
+        return _scramble(_scramble(first) ^ second)
 
 
-def threefry(
-    key: UInt32[Array, "2"], first: UInt32[ArrayLike, "..."], second: UInt32[ArrayLike, "..."]
-) -> tuple[UInt32[Array, "..."], UInt32[Array, "..."]]:
-    """Threefry-2x32 (Salmon et al., 2011), JAX's default hash, unrolled so that XLA fuses it."""
-    keys = key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)
-    left, right = keys[0] + first, keys[1] + second
-    for block in range(1, 6):
-        for bits in _ROTATIONS[(block - 1) % 2]:
-            left = left + right
-            right = left ^ ((right << bits) | (right >> (32 - bits)))
-        left, right = left + keys[block % 3], right + (keys[(block + 1) % 3] + np.uint32(block))
-    return left, right
+def normal_quantile(u: Float[Array, " *shape"]) -> Float[Array, " *shape"]:
+    """`√2 erfinv(u)` to 3e-7 of itself, in half the operations of JAX's."""
+    w = -jnp.log((1 - u) * (1 + u))
+    above, below = (reduce(lambda y, c: y * w + c, part) for part in (_NUMERATOR, _DENOMINATOR))
+    return u * above / below
+
+
+def _scramble(word: UInt32[Array, "..."]) -> UInt32[Array, "..."]:
+    """The finaliser of MurmurHash3: a bijection in which every bit moves every other."""
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)

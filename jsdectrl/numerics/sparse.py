@@ -14,8 +14,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
 
-# From this many columns on, a loop over a batch beats the two transposes that would fold it in.
-_WIDE = 32
+# From this many columns on, a block-diagonal matrix beats the two transposes that fold a batch in.
+_WIDE = 16
 
 
 class Pattern(NamedTuple):
@@ -92,12 +92,32 @@ def _batch(arguments: list[Array], axes: list[Any], *, transposed: bool) -> tupl
         x = jnp.moveaxis(x, axes[1], 1)
         return product(Pattern(*indices), weights, x, transposed=transposed), 1
 
-    def one(slices: dict[int, Array]) -> Array:
-        merged = [slices.get(place, argument) for place, argument in enumerate(arguments)]
-        return _product_p.bind(*merged, transposed=transposed)
+    size = arguments[mapped[0]].shape[axes[mapped[0]]]
+    weights, x, *indices = (
+        jnp.broadcast_to(part, (size, *part.shape)) if axis is None else jnp.moveaxis(part, axis, 0)
+        for part, axis in zip(arguments, axes, strict=True)
+    )
+    blocks = _block_diagonal(Pattern(*indices))
+    flat = product(blocks, weights.ravel(), x.reshape(-1, x.shape[2]), transposed=transposed)
+    return flat.reshape(x.shape), 0
 
-    stacked = {place: jnp.moveaxis(arguments[place], axes[place], 0) for place in mapped}
-    return jax.lax.map(one, stacked), 0
+
+def _block_diagonal(stacked: Pattern) -> Pattern:
+    """One pattern with a stack of them along its diagonal."""
+    (count, edges), users = stacked.rows.shape, stacked.row_starts.shape[1] - 1
+    block = jnp.arange(count, dtype=jnp.int32)[:, None]
+
+    def starts(parts: Array) -> Array:
+        return jnp.append(parts[:, :-1] + block * edges, np.int32(count * edges))
+
+    return Pattern(
+        (stacked.rows + block * users).ravel(),
+        (stacked.columns + block * users).ravel(),
+        starts(stacked.row_starts),
+        (stacked.column_order + block * edges).ravel(),
+        (stacked.rows_by_column + block * users).ravel(),
+        starts(stacked.column_starts),
+    )
 
 
 _product_p = Primitive("jsdectrl_sparse_product")

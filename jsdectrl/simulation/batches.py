@@ -19,9 +19,9 @@ from jsdectrl.simulation.rollout import rollout
 _BATCH_ENTRIES = {"cpu": 2**18}
 _ACCELERATOR_BATCH_ENTRIES = 2**24
 _LEAST_BATCH = 8
+_LEAST_MAPPED_BATCH = 32
 
 
-@eqx.filter_jit
 def run_paths(
     problem: Problem,
     policy: Policy,
@@ -32,9 +32,32 @@ def run_paths(
     mesh: Mesh | None = None,
 ) -> Simulation:
     """The pure core of `simulate`. Under `vmap` over policies, the noise is drawn once for all."""
-    devices = 1 if mesh is None else mesh.size
     entries = _BATCH_ENTRIES.get(jax.default_backend(), _ACCELERATOR_BATCH_ENTRIES)
-    batches = math.ceil(paths / devices / max(entries // problem.users, _LEAST_BATCH))
+    widest = max(entries // problem.users, _LEAST_BATCH)
+    shared = widest // max(map(_mapped_size, jax.tree.leaves((problem, policy, key))))
+    widest = min(widest, max(shared, _LEAST_MAPPED_BATCH))
+    return _run_batches(problem, policy, key, paths, resolution, recorded, mesh, widest)
+
+
+def _mapped_size(leaf: object) -> int:
+    """The size of the caller's `vmap` over this array. It is a hint, and changes only the speed."""
+    axis, whole = getattr(leaf, "batch_dim", None), getattr(leaf, "val", None)
+    return 1 if axis is None or whole is None else whole.shape[axis] * _mapped_size(whole)
+
+
+@eqx.filter_jit
+def _run_batches(
+    problem: Problem,
+    policy: Policy,
+    key: PRNGKeyArray,
+    paths: int,
+    resolution: Resolution,
+    recorded: Int[Array, " recorded"] | None,
+    mesh: Mesh | None,
+    widest: int,
+) -> Simulation:
+    devices = 1 if mesh is None else mesh.size
+    batches = math.ceil(paths / devices / widest)
     width = math.ceil(paths / devices / batches)
     arrays, static = eqx.partition((problem, policy, key, recorded), eqx.is_array)
 

@@ -44,14 +44,9 @@ def flow(
 
 
 def _shape(move: Columns, braking: Columns) -> tuple[Columns, Columns, Columns]:
-    """End, mean and deviation of `2 (1 − exp(−z s)) / z` over s in [0, 1], z = braking / move.
-
-    Written without that quotient, which is 0 / 0 for a user at rest.
-    """
-    scale = jax.lax.stop_gradient(1 / (jnp.abs(move) + jnp.abs(braking) + 1e-30))
-    move, braking = move * scale, braking * scale
-    one, z = move * move + 1e-12, move * braking
-    inverse = 1 / (one + z * (2 / 3) + braking * braking * (1 / 6))
-    end = (2 * one + z * (1 / 3)) * inverse
-    variance = end * one * inverse * (1 / 6)
-    return end, (one + z * (1 / 3)) * inverse, jnp.sqrt(jnp.maximum(variance, 1e-20))
+    """End, mean and deviation of `2 (1 − exp(−z s)) / z` over s in [0, 1], z = braking / move."""
+    # A user at rest makes the quotient 0 / 0.
+    z = braking / jnp.where(jnp.abs(move) > 1e-7 * jnp.abs(braking) + 1e-18, move, jnp.inf)
+    inverse = 1 / (1 + z * (2 / 3 + z * (1 / 6)))
+    spread = jnp.sqrt(jnp.maximum(1 / 3 + z * (1 / 18), 1e-20))
+    return (2 + z * (1 / 3)) * inverse, (1 + z * (1 / 3)) * inverse, spread * inverse

@@ -84,7 +84,7 @@ def rollout(
     if recorded is not None:
         states = records.states.at[0].set(x0[recorded]).at[-1].set(state.x[recorded])
         records = records._replace(states=states)
-    final = _each_path(problem.objective.state_cost, problem.horizon)(state.x)
+    final = _each_path(problem.objective.final_cost, problem.horizon)(state.x)
     present = model.presence(state.hidden, problem.horizon)
     return records, problem.objective.terminal * jnp.sum(present * final, axis=0)
 
@@ -115,11 +115,11 @@ def _flow(
     def control(x: Columns) -> Columns:
         return present * jax.vmap(act, (0, 1), 1)(memory, x)
 
-    def integral(cost: Callable[..., Vector], course: Course) -> Float[Array, " paths"]:
+    def integral(cost: Callable[..., Vector], *courses: Course) -> Float[Array, " paths"]:
         rate = _each_path(cost, t)
-        both = rate(course.mean - course.swing) + rate(course.mean + course.swing)
-        # As a product, since XLA's CPU reduction over rows is five times slower.
-        return jnp.matmul(jnp.full(len(both), length / 2), present * both, precision="highest")
+        early = rate(*(course.mean - course.swing for course in courses))
+        late = rate(*(course.mean + course.swing for course in courses))
+        return length / 2 * _sum_over_users(present * (early + late))
 
     if euler:
         u, still = control(state.x), jnp.zeros_like(state.x)
@@ -132,7 +132,7 @@ def _flow(
     watched = states.mean, controls.mean, intensity
     record = Record(
         objective.running * integral(objective.state_cost, states),
-        integral(objective.control_cost, controls),
+        integral(objective.control_cost, controls, states),
         nothing if confined is x else jnp.sum(confined != x, axis=0, dtype=float),
         nothing,
         *(None if recorded is None else values[recorded] for values in watched),
@@ -140,8 +140,15 @@ def _flow(
     return _State(confined, state.hidden, memory), record
 
 
-def _each_path(function: Callable[..., Vector], t: Array) -> Callable[[Columns], Columns]:
-    return jax.vmap(lambda x: function(t, x), 1, 1)
+def _sum_over_users(values: Columns) -> Float[Array, " paths"]:
+    """As a product, since XLA's CPU reduction over rows is five times slower."""
+    # Under vmap the ones are then batched like the values, which spares these a transpose.
+    ones = jnp.where(values[0, 0] > 0, 1.0, 1.0) * jnp.ones(len(values), values.dtype)
+    return jnp.matmul(ones, values, precision="highest")
+
+
+def _each_path(function: Callable[..., Vector], t: Array) -> Callable[..., Columns]:
+    return jax.vmap(lambda *states: function(t, *states), 1, 1)
 
 
 def _as_control(u: Any, x: Vector) -> Vector:
