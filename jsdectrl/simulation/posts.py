@@ -1,0 +1,100 @@
+"""Exact posts of an opinion model, each with the opinion that it shows."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from jsdectrl.errors import InputError, SolveError
+from jsdectrl.model.checks import as_key, as_per_user, as_scalar
+from jsdectrl.model.events import Events
+from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.opinion import Opinion
+from jsdectrl.model.schedule import Varying, at
+from jsdectrl.numerics.chains import recur
+from jsdectrl.simulation.events import sample_events
+
+Values = Float[np.ndarray, " events"]
+
+# Influence is stored grown by exp(ω t), so that no one's needs fading until this exponent.
+_LARGEST_EXPONENT = 200.0
+
+
+def sample_posts(
+    model: Opinion,
+    horizon: float,
+    *,
+    key: PRNGKeyArray,
+    measurement_noise: float = 0.0,
+    x0: Any = None,
+) -> Events:
+    """Draw posts from time 0 to the horizon, each marked `x_i(t) + σ ε`, with no time grid.
+
+    Followers are moved by what a post shows, its measurement noise included, as `fit` assumes.
+
+    Args:
+        model: An `Opinion` whose activity is a `Hawkes`.
+        horizon: T.
+        key: The same key gives the same posts.
+        measurement_noise: σ, the standard deviation of a mark around its author's opinion.
+        x0: The opinions at time 0. By default, b plus the stationary spread that θ causes.
+    """
+    if not isinstance(model, Opinion) or not isinstance(model.activity, Hawkes):
+        raise InputError("sample_posts needs an Opinion whose activity is a Hawkes.")
+    error = float(as_scalar("measurement_noise", measurement_noise, "not negative"))
+    x0 = None if x0 is None else np.asarray(as_per_user("x0", x0, model.users), np.float64)
+    timing, wording = jax.random.split(as_key(key))
+    events = sample_events(model.activity, horizon, key=timing)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(wording)))
+    unmoved = _base_at(model.base, events) + _wander(model, events, x0, rng)
+    with np.errstate(over="ignore", invalid="ignore"):
+        marks = _add_influence(model, events, unmoved + error * rng.standard_normal(len(events)))
+    if not np.isfinite(marks).all():
+        raise SolveError("The opinions diverged. Weaken the influence or shorten the horizon.")
+    return Events(events.times, events.users, horizon, marks, population=model.users)
+
+
+def _base_at(base: Varying, events: Events) -> Values:
+    if not callable(base):
+        return np.broadcast_to(np.asarray(base, np.float64), events.population)[events.users]
+
+    def one(post: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return jax.numpy.broadcast_to(base(post[0]), events.population)[post[1]]
+
+    return np.asarray(jax.lax.map(one, (events.times, events.users), batch_size=64), np.float64)
+
+
+def _wander(
+    model: Opinion, events: Events, x0: np.ndarray | None, rng: np.random.Generator
+) -> Values:
+    """Each author's Ornstein-Uhlenbeck deviation from b at each post."""
+    decay, order = float(model.decay), np.argsort(events.users, kind="stable")
+    times, users = events.times[order], events.users[order]
+    spread = np.broadcast_to(np.asarray(model.noise, np.float64), model.users) / (2 * decay) ** 0.5
+    start = spread * rng.standard_normal(model.users)
+    if x0 is not None:
+        start[:] = x0 - np.asarray(at(model.base, 0.0))
+    first = np.diff(users, prepend=-1) != 0
+    fade = np.exp(-decay * np.where(first, times, np.diff(times, prepend=0.0)))
+    fresh = spread[users] * np.sqrt(1 - fade**2) * rng.standard_normal(len(times))
+    wander = np.empty(len(times))
+    wander[order] = recur(fade * ~first, fresh + first * fade * start[users])
+    return wander
+
+
+def _add_influence(model: Opinion, events: Events, marks: Values) -> Values:
+    influence, decay = model.influence.to_scipy().astype(np.float64).tocsc(), float(model.decay)
+    starts, followers, weights = influence.indptr.tolist(), influence.indices, influence.data
+    heard, origin = np.zeros(model.users), 0.0
+    for post, (t, user) in enumerate(
+        zip(events.times.tolist(), events.users.tolist(), strict=True)
+    ):
+        if decay * (t - origin) > _LARGEST_EXPONENT:
+            heard, origin = heard * math.exp(-decay * (t - origin)), t
+        growth, edges = math.exp(decay * (t - origin)), slice(starts[user], starts[user + 1])
+        marks[post] += heard[user] / growth
+        said = marks[post] if model.content == "opinion" else 1.0
+        heard[followers[edges]] += weights[edges] * (said * growth)
+    return marks
