@@ -1,0 +1,99 @@
+"""Find maxima: of many parameters with gradients, and of one without."""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+Point = Float[np.ndarray, " parameters"]
+
+_MEMORY, _MOST_STEPS, _LONGEST_STEP = 8, 1000, 3.0
+
+
+class Slope(NamedTuple):
+    """A function at one point. `precondition` multiplies by a rough inverse of its curvature."""
+
+    value: float
+    gradient: Point
+    precondition: Callable[[Point], Point]
+
+
+def ascend(
+    function: Callable[[Point], Slope], point: Point, tolerance: float
+) -> tuple[Point, float, bool]:
+    """The maximum, its value and whether the gain in sight fell below the tolerance.
+
+    This is L-BFGS. SciPy's takes no preconditioner, which users of very unequal activity need.
+    """
+    here = function(point)
+    memory: deque[tuple[Point, Point, float]] = deque(maxlen=_MEMORY)
+    for _ in range(_MOST_STEPS):
+        direction = np.clip(_direction(here, memory), -_LONGEST_STEP, _LONGEST_STEP)
+        gain = here.gradient @ direction
+        if gain <= tolerance:
+            if here.gradient @ here.precondition(here.gradient) <= tolerance:
+                return point, here.value, True
+            memory.clear()
+            direction = here.precondition(here.gradient)
+            gain = here.gradient @ direction
+        rounding = 1e-14 * abs(here.value)
+        for length in 0.25 ** np.arange(12):
+            step = length * direction
+            there = function(point + step)
+            if there.value - here.value >= 1e-4 * length * gain - rounding:
+                break
+        else:
+            break
+        change = here.gradient - there.gradient
+        if (curvature := step @ change) > 0:
+            memory.append((step, change, float(curvature)))
+        point, here = point + step, there
+    return point, here.value, False
+
+
+def _direction(here: Slope, memory: deque[tuple[Point, Point, float]]) -> Point:
+    direction, shares = here.gradient.copy(), []
+    for step, change, curvature in reversed(memory):
+        shares.append(step @ direction / curvature)
+        direction -= shares[-1] * change
+    direction = here.precondition(direction)
+    if memory:
+        _, change, curvature = memory[-1]
+        direction *= curvature / (change @ here.precondition(change))
+    for (step, change, curvature), share in zip(memory, reversed(shares), strict=True):
+        direction += (share - change @ direction / curvature) * step
+    return direction
+
+
+def vertex(points: dict[float, float]) -> tuple[float, float]:
+    """The top of the parabola through the best point and the two nearest, and the gain there."""
+    best = max(points, key=points.__getitem__)
+    below, above = [x for x in points if x < best], [x for x in points if x > best]
+    if not below or not above:
+        return best, 0.0
+    nearest = np.array(sorted(points, key=lambda x: abs(x - best))[:3])
+    bend, slope, _ = np.polyfit(nearest - best, [points[x] - points[best] for x in nearest], 2)
+    if bend >= 0 or not max(below) < (top := best - slope / bend / 2) < min(above):
+        return best, 0.0
+    return float(top), float(-(slope**2) / bend / 4)
+
+
+def climb(
+    function: Callable[[float], float], start: float, bounds: tuple[float, float], tolerance: float
+) -> float:
+    """The nearest maximum within the bounds: walk until it is enclosed, then fit parabolas."""
+    points, best = {start: function(start)}, start
+    for stride, bound in zip((-0.4, 0.4), bounds, strict=True):
+        while best != bound and best == (max(points) if stride > 0 else min(points)):
+            x = float(np.clip(best + stride, *bounds))
+            points[x] = function(x)
+            best = max(points, key=points.__getitem__)
+            stride *= 1.5
+    for _ in range(8):
+        best, gain = vertex(points)
+        if gain <= tolerance:
+            break
+        points[best] = function(best)
+    return best

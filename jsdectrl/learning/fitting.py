@@ -1,0 +1,168 @@
+"""From a log to a fitted model."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from jsdectrl.errors import InputError
+from jsdectrl.learning.activity_fit import ActivityFit, fit_activity
+from jsdectrl.learning.candidates import Candidates, find_candidates
+from jsdectrl.learning.diagnostics import held_out
+from jsdectrl.learning.fitted import Fitted, explosion_warning
+from jsdectrl.learning.history import cut_before_last, events_until
+from jsdectrl.learning.opinion_fit import OpinionFit, fit_opinion, holdout_errors
+from jsdectrl.model.checks import as_scalar
+from jsdectrl.model.events import Events
+from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.log import Log
+from jsdectrl.model.network import Network
+from jsdectrl.progress import Progress, silent
+
+
+def fit(
+    events: Events | Log,
+    network: Any = None,
+    decay: float | None = None,
+    *,
+    holdout: float | None = None,
+    opinion_decay: float | None = None,
+    progress: Progress = silent,
+) -> Fitted:
+    """Fit the activity and, if the posts carry opinions, the opinions, in O(events × degree).
+
+    Each user's parameters are shrunk toward the population's, as far as best predicts the last
+    fifth of the events from the rest. Users may always excite themselves.
+
+    Args:
+        events: `Events`, or what `read_log` returns.
+        network: The allowed edges, as a `Network`, a SciPy sparse matrix or an array, in which
+            `[i, j]` lets j affect i. Weights are ignored. By default the log's network, and without
+            one the edges are inferred.
+        decay: ω₁, if it is known.
+        holdout: A share of the events, such as 0.2. A second fit leaves out the last ones and is
+            scored on them, in `Fitted.holdout`. The model returned is still that of all events.
+        opinion_decay: ω₂, if it is known.
+        progress: Called as the work goes on.
+    """
+    log = _as_log(events, network)
+    events = log.events
+    decay, opinion_decay = _rate("decay", decay), _rate("opinion_decay", opinion_decay)
+    cut = None if holdout is None else _cut(events, holdout)
+    allowed = None if log.network is None else log.network.to_scipy()
+    candidates = find_candidates(events, allowed, log.addressees)
+
+    def fit_both(events: Events) -> tuple[ActivityFit, Hawkes, OpinionFit | None]:
+        found = fit_activity(events, candidates, decay, progress)
+        base, offspring, rate = found.rates
+        activity = Hawkes(base, offspring * rate, rate)
+        if events.marks is None or np.isnan(events.marks).all():
+            return found, activity, None
+        edges = _opinion_edges(events, candidates, allowed, offspring)
+        opinions = fit_opinion(events, activity, edges, decay=opinion_decay, progress=progress)
+        return found, activity, opinions
+
+    scores = None
+    if cut is not None:
+        found, _, opinions = fit_both(events_until(events, cut))
+        scores = {"share": holdout} | held_out(found.rates, found.typical_own, events, cut)
+        if opinions is not None:
+            scores["opinion"] = holdout_errors(
+                opinions.model,
+                opinions.measurement_noise,
+                events,
+                cut,
+                base_spread=opinions.base_spread,
+            )
+    found, activity, opinions = fit_both(events)
+    ratio = activity.branching_ratio
+    warnings = [explosion_warning(ratio)] * (ratio >= 1) + found.warnings + _doubts(scores)
+    return Fitted(
+        activity=activity,
+        opinion=opinions and opinions.model,
+        measurement_noise=opinions and opinions.measurement_noise,
+        base_spread=opinions.base_spread if opinions else 0.0,
+        events=events,
+        ids=log.ids,
+        clock=log.clock,
+        network=log.network,
+        addressees=log.addressees,
+        reading=log.reading,
+        log_likelihood=found.log_likelihood,
+        branching_ratio=ratio,
+        converged=found.converged and (opinions is None or bool(opinions.converged)),
+        warnings=(*warnings, *(opinions.warnings if opinions else ())),
+        holdout=scores,
+        settings={
+            "network": candidates.origin,
+            "decay_estimated": decay is None,
+            "shrinkage": asdict(found.shrinkage),
+            "opinion_stderr": opinions and opinions.stderr,
+        },
+    )
+
+
+def _as_log(source: Any, network: Any) -> Log:
+    """The events with their network, over the same users."""
+    if not isinstance(source, Events | Log):
+        raise InputError(
+            f"fit takes Events or a Log, not {type(source).__name__}. For a file, a table or lists "
+            "of times, call fit(read_log(source))."
+        )
+    events = source.events if isinstance(source, Log) else source
+    if not len(events):
+        raise InputError("There are no events to fit. Widen the window, or filter less.")
+    network = None if network is None else Network(network)
+    users = events.population if network is None else network.users
+    if users < events.population or (isinstance(source, Log) and users != len(source.ids)):
+        raise InputError(
+            f"The network has {users} users and the events have {events.population}. Give it one "
+            "row and one column a user, or pass an edge list to read_log, which matches the ids."
+        )
+    if isinstance(source, Log):
+        return source if network is None else Log(**vars(source) | {"network": network})
+    if users > events.population:
+        window = {"start": events.start, "population": users}
+        events = Events(events.times, events.users, events.horizon, events.marks, **window)
+    return Log(events, tuple(map(str, range(users))), network=network)
+
+
+def _rate(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    as_scalar(name, value, "positive")
+    return float(value)
+
+
+def _cut(events: Events, share: Any) -> float:
+    if not 0 < (share := float(as_scalar("holdout", share))) < 1:
+        raise InputError(f"holdout is {share:g}. Give a share between 0 and 1, such as 0.2.")
+    cut = cut_before_last(events, share)
+    if cut is None:
+        raise InputError(
+            f"A holdout of {share:g} of these {len(events)} events leaves nothing to fit or nothing "
+            "to score. Change the share, or use a longer log."
+        )
+    return cut
+
+
+def _opinion_edges(
+    events: Events, candidates: Candidates, allowed: sp.csr_array | None, offspring: sp.csr_array
+) -> Network:
+    """The activity's edges, but for the users' own, which only a given network can allow."""
+    if candidates.origin == "given":
+        return Network(allowed)
+    edges = sp.csr_array(offspring if candidates.inferred else candidates.within(events), copy=True)
+    edges.setdiag(0)
+    edges.eliminate_zeros()
+    return Network(edges)
+
+
+def _doubts(scores: dict[str, Any] | None) -> list[str]:
+    if scores is None or scores["log_likelihood"] >= scores["poisson_log_likelihood"]:
+        return []
+    return [
+        "Constant rates predict the held-out events better than the fitted activity does. Do not "
+        "rely on its excitation, or fit a steadier window."
+    ]
