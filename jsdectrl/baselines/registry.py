@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from jaxtyping import PRNGKeyArray
 
+from jsdectrl.baselines import cross_entropy, finite_difference, greedy, slant, value_iteration
 from jsdectrl.control.solve import solve
 from jsdectrl.model.checks import check_choice
 from jsdectrl.model.policy import Policy, as_policy
@@ -12,6 +13,15 @@ from jsdectrl.progress import Progress, silent
 
 _METHODS: dict[str, Callable[[Problem, PRNGKeyArray, Progress], Policy]] = {
     "hjb": lambda problem, key, progress: solve(problem).policy,
+    "value_iteration": lambda problem, key, progress: value_iteration(problem),
+    "cross_entropy": lambda problem, key, progress: cross_entropy(
+        problem, key=key, progress=progress
+    ),
+    "finite_difference": lambda problem, key, progress: finite_difference(
+        problem, key=key, progress=progress
+    ),
+    "greedy": lambda problem, key, progress: greedy(problem, key=key, progress=progress),
+    "slant": lambda problem, key, progress: slant(problem),
     "idle": lambda problem, key, progress: as_policy(None),
 }
 NAMES = tuple(_METHODS)

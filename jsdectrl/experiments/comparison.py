@@ -143,7 +143,7 @@ def compare(
     """
     check_problem(problem)
     key, paths, given = as_key(key), as_count("paths", paths, 2), _checked(policies)
-    steps, fresh = choose_resolution(problem, steps).steps, jax.random.fold_in(key, _EVALUATION)
+    steps, fresh = choose_resolution(problem, steps).steps, evaluation_key(key)
     built, simulations, seconds = {}, {}, {}
     # The caller's own policies run first, so that a fault in one shows before any long search.
     for done, name in enumerate(sorted(given, key=lambda name: isinstance(given[name], str))):
@@ -170,6 +170,11 @@ def compare_methods(
 ) -> Comparison:
     """`compare` for methods under their own names, with the same options."""
     return compare(problem, {name: name for name in names}, key=key, **options)
+
+
+def evaluation_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """The branch of a key on whose noise policies are compared, and none is trained."""
+    return jax.random.fold_in(key, _EVALUATION)
 
 
 def _checked(policies: Any) -> dict[str, Policy | str]:

@@ -11,7 +11,7 @@ import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-# The colours of Okabe and Ito, which readers with any colour vision can tell apart.
+# The paper's methods have the colours of Okabe and Ito, which any colour vision tells apart.
 _METHODS = {
     "hjb": ("HJB", "#0072B2"),
     "value_iteration": ("Value iteration", "#56B4E9"),
@@ -20,6 +20,10 @@ _METHODS = {
     "greedy": ("Greedy", "#009E73"),
     "slant": ("Slant", "#CC79A7"),
     "idle": ("No control", "#6E6E6E"),
+    "replan": ("HJB, replanned", "#004166"),
+    "foresight": ("Algorithm 1 (sees the future)", "#B3A400"),
+    "linear": ("Trained, linear", "#7B52AB"),
+    "neural": ("Trained, neural", "#8C564B"),
 }
 _OTHER_COLOURS = "#332288", "#882255", "#999933", "#44AA99", "#AA4499", "#661100", "#000000"
 _LONGEST_LABEL = 40
