@@ -1,5 +1,8 @@
 from . import baselines as baselines
 from .control.budget import meet_budget as meet_budget
+from .control.foresight import foresee as foresee
+from .control.generator import generator as generator
+from .control.generator import hjb_residual as hjb_residual
 from .control.live import Controller as Controller
 from .control.replanning import replan as replan
 from .control.selection import choose_users as choose_users
@@ -25,6 +28,7 @@ from .model.objectives import Track as Track
 from .model.opinion import Opinion as Opinion
 from .model.policy import Policy as Policy
 from .model.problem import Problem as Problem
+from .model.process import Model as Model
 from .model.propagation import Propagation as Propagation
 from .model.schedule import Schedule as Schedule
 from .simulation.events import sample_events as sample_events

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 
-def linear_policy_cost(given, gain, offset):
-    """The expected cost of `u = −(gain(t) x + offset(t))` in a problem written as in REFERENCE.
+def linear_policy_cost(given, coefficients):
+    """The expected cost of `u = −(Kx + k)`, with `K, k = coefficients(t)`, in a REFERENCE problem.
 
     `eta`, `b` and `target` may be functions of time. An opinion model gets its mean intensity.
     """
@@ -30,8 +30,8 @@ def linear_policy_cost(given, gain, offset):
 
     def rates(t, y):
         mean, rate, covariance = unpack(t, y)
-        covariance, K = covariance.reshape(users, users), gain(t)
-        u = -(K @ mean + offset(t))
+        covariance, (K, k) = covariance.reshape(users, users), coefficients(t)
+        u = -(K @ mean + k)
         if not guides_opinion:
             slope, said, variance = np.ones(users), mean, mean
         elif given["content"] == "count":

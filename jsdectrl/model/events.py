@@ -28,6 +28,8 @@ class Events(eqx.Module):
     times: Float[np.ndarray, " events"]
     users: Int[np.ndarray, " events"]
     marks: Float[np.ndarray, " events"] | None
+    remainders: Float[np.ndarray, " events"] = eqx.field(repr=False)
+    """What float32 drops from each time, so that it survives being passed through `jit`."""
     horizon: float = eqx.field(static=True)
     start: float = eqx.field(static=True)
     population: int = eqx.field(static=True)
@@ -52,6 +54,7 @@ class Events(eqx.Module):
         self.population = least if population is None else as_count("population", population, least)
         order = _canonical_order(times, users, marks)
         self.times, self.users = _frozen(times[order]), _frozen(users[order])
+        self.remainders = _frozen((self.times - self.times.astype(np.float32)).astype(np.float32))
         self.marks = None if marks is None else _frozen(marks[order])
 
     def __len__(self) -> int:

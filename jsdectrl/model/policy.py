@@ -3,7 +3,7 @@
 import abc
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ class Policy(eqx.Module):
     the present intensity too. Subclass this for a policy with a memory: the rollout calls `begin`
     once, then in each step `observe` and `act`.
     """
+
+    sees_future: ClassVar[bool] = False
+    """If so, `begin` is given the intensity that the path will have, one row for each time."""
 
     @abc.abstractmethod
     def __call__(self, t: Time, x: Vector) -> Vector:

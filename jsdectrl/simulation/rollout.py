@@ -57,8 +57,15 @@ def rollout(
     model, (steps, generations, euler) = problem.model, resolution
     length = problem.horizon / steps
 
+    def step_at(k: Array) -> Step:
+        return Step(k * length, length, noise.fork(k + 1), generations, euler)
+
+    def look_ahead(hidden: PyTree, k: Array) -> tuple[PyTree, Columns]:
+        hidden = model.kick(hidden, x0, step_at(k)).hidden
+        return hidden, model.intensity(hidden, (k + 1) * length, x0)
+
     def advance(state: _State, k: Array) -> tuple[_State, Record]:
-        step = Step(k * length, length, noise.fork(k + 1), generations, euler)
+        step = step_at(k)
         start = step.start if euler else jnp.maximum(step.start - length / 2, 0)
         end = step.start + length if euler else step.time
         moved, record = _flow(problem, policy, state, start, end, euler, recorded)
@@ -72,7 +79,10 @@ def rollout(
 
     x0 = jnp.broadcast_to(column(problem.initial_state), (problem.users, len(noise.paths)))
     hidden = model.begin(x0, problem.horizon, noise.fork(0))
-    memory = jax.vmap(policy.begin, 1)(x0, model.intensity(hidden, 0.0, x0))
+    seen = model.intensity(hidden, 0.0, x0)
+    if policy.sees_future:
+        seen = jnp.concatenate([seen[None], jax.lax.scan(look_ahead, hidden, jnp.arange(steps))[1]])
+    memory = jax.vmap(policy.begin, -1)(x0, seen)
     state, records = _scan_in_blocks(advance, _State(x0, hidden, memory), steps)
     cuts = np.zeros((1, 2)) if euler else np.c_[_LAST_FLOW_CUTS[:-1], _LAST_FLOW_CUTS[1:]]
     state, pieces = jax.lax.scan(jax.checkpoint(finish), state, jnp.asarray(cuts, dtype=float))
