@@ -1,0 +1,49 @@
+"""`act`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jsdectrl.cli import options, terminal
+from jsdectrl.cli.options import Json, LogOptions, option
+from jsdectrl.io.spreadsheet import to_csv
+from jsdectrl.report.text import counted
+
+
+@options.with_log_options
+def act(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder that guide wrote.")],
+    log: Annotated[
+        Path, typer.Argument(metavar="NEW_LOG", help="The posts since, or example-later.")
+    ],
+    reading: LogOptions,
+    at: Annotated[
+        str | None, option("", "TIME", "The time to act at. By default that of the latest post.")
+    ] = None,
+    remember: Annotated[
+        bool,
+        option("", "", "Keep these posts in DIR, so the next log may omit them.", "--remember"),
+    ] = False,
+    seed: Annotated[int, option("", "N", "Changes nothing: the controls are deterministic.")] = 0,
+    as_json: Json = False,
+) -> None:
+    """Print the controls to apply now, as CSV: user,control.
+
+    NEW_LOG is read as the first log was, unless an option says otherwise.
+
+    Examples:
+      jsdectrl act out example-later
+      jsdectrl act out today.csv --remember > controls.csv
+      jsdectrl act out today.csv --at 2025-04-17T09:00Z
+    """
+    from jsdectrl.experiments import acting
+
+    found = acting.act(folder, options.log_path(log), reading=reading, at=at, remember=remember)
+    terminal.note(
+        f"Controls at {found['time']}, after {counted(found['events']['used'], 'new post')}."
+    )
+    terminal.warn(*found["notes"])
+    if as_json:
+        return terminal.print_json(found)
+    terminal.print_csv(to_csv(("user", "control"), found["controls"].items()))

@@ -1,0 +1,157 @@
+"""The options that several commands share."""
+
+import functools
+import inspect
+import shlex
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from jsdectrl.errors import InputError
+from jsdectrl.experiments.example import NAMES as EXAMPLES
+from jsdectrl.io.atomic import check_writable
+
+LogOptions = dict[str, Any]
+"""Keyword arguments of `read_log`: those that were given."""
+
+
+def option(panel: str, kind: str, purpose: str, *names: str, **settings: Any) -> Any:
+    """An option, shown in a panel of the help with the kind of value that it takes."""
+    return typer.Option(
+        *names, metavar=kind or None, help=purpose, rich_help_panel=panel or None, **settings
+    )
+
+
+def checked_seed(seed: int | None) -> int | None:
+    """Refuse a seed that JAX would cut short."""
+    if seed is not None and not 0 <= seed < 2**32:
+        raise InputError(f"--seed is {seed}. Give a whole number from 0 to {2**32 - 1}.")
+    return seed
+
+
+Json = Annotated[bool, option("", "", "Print one JSON object in place of the text.", "--json")]
+Seed = Annotated[int, option("", "N", "The seed of all random numbers.", callback=checked_seed)]
+Folder = Annotated[Path, option("", "DIR", "The folder to write to.", "-o", "--output")]
+Baselines = Annotated[
+    list[str] | None,
+    option(
+        "",
+        "NAMES",
+        "Further methods to compare, with commas: value_iteration, slant, greedy, cross_entropy, "
+        "finite_difference, or all.",
+    ),
+]
+Holdout = Annotated[
+    float | None, option("Fitting", "SHARE", "Also score the fit on the last events, such as 0.2.")
+]
+Decay = Annotated[float | None, option("Fitting", "RATE", "The activity's decay, if it is known.")]
+OpinionDecay = Annotated[
+    float | None, option("Fitting", "RATE", "The opinions' decay, if it is known.")
+]
+
+
+def _reading(kind: str, purpose: str) -> Any:
+    return option("Reading the log", kind, purpose)
+
+
+def _log_options(
+    network: Annotated[
+        Path | None, _reading("EDGES", "An edge list. By default, who addresses whom.")
+    ] = None,
+    columns: Annotated[
+        str | None,
+        _reading(
+            "ROLES",
+            "The role of each column in order, with commas: user, time, opinion, to, text, "
+            "cascade, or - to ignore it.",
+        ),
+    ] = None,
+    user: Annotated[str | None, _reading("COL", "The header of the author's id.")] = None,
+    time: Annotated[str | None, _reading("COL", "The header of the time.")] = None,
+    opinion: Annotated[str | None, _reading("COL", "The header of the opinion, or -.")] = None,
+    to: Annotated[str | None, _reading("COL", "The header of the user addressed, or -.")] = None,
+    text: Annotated[
+        str | None, _reading("COL", "The header of a text whose sentiment is the opinion.")
+    ] = None,
+    cascade: Annotated[str | None, _reading("COL", "The header of the cascade's id.")] = None,
+    start: Annotated[str | None, _reading("TIME", "Leave out earlier rows.")] = None,
+    end: Annotated[str | None, _reading("TIME", "Leave out later rows.")] = None,
+    where: Annotated[
+        list[str] | None, _reading("COL=VALUE", "Keep only these rows. May be repeated.")
+    ] = None,
+    date_order: Annotated[
+        Literal["dmy", "mdy", "ymd"] | None, _reading("dmy|mdy|ymd", "How to read 01/02/03.")
+    ] = None,
+    time_unit: Annotated[
+        str | None, _reading("UNIT", "What numeric times count, such as seconds or hours.")
+    ] = None,
+    encoding: Annotated[
+        str | None, _reading("NAME", "The file's encoding, if the guess is wrong.")
+    ] = None,
+) -> LogOptions:
+    given = locals() | {"where": _conditions(where) if where else None}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Show the log's options in place of a command's `reading`, and gather them into it."""
+    signature, shared = inspect.signature(command), inspect.signature(_log_options).parameters
+    own = [parameter for name, parameter in signature.parameters.items() if name != "reading"]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared.values())]
+
+    @functools.wraps(command)
+    def gathering(**arguments: Any) -> None:
+        reading = _log_options(**{name: arguments.pop(name) for name in shared})
+        command(**arguments, reading=reading)
+
+    vars(gathering)["__signature__"] = signature.replace(parameters=parameters)
+    gathering.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return gathering
+
+
+def _conditions(where: list[str]) -> dict[str, list[str]]:
+    conditions: dict[str, list[str]] = {}
+    for condition in where:
+        column, equals, value = condition.partition("=")
+        if not column or not equals:
+            raise InputError(f"Cannot read --where {condition!r}. Write it as COLUMN=VALUE.")
+        conditions.setdefault(column, []).append(value)
+    return conditions
+
+
+def fit_options(
+    holdout: float | None, decay: float | None, opinion_decay: float | None
+) -> dict[str, Any]:
+    """Keyword arguments of `fit`: those that were given."""
+    given = {"holdout": holdout, "decay": decay, "opinion_decay": opinion_decay}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def log_path(given: Path) -> Path:
+    """The path itself, or a packaged example if it names one and no file."""
+    return given if given.is_file() else EXAMPLES.get(str(given), given)
+
+
+def baseline_names(given: list[str] | None) -> tuple[str, ...]:
+    """The methods that `--baselines` names."""
+    from jsdectrl.baselines.registry import BASELINES, NAMES
+
+    names = [name.replace("-", "_") for name in " ".join(given or ()).replace(",", " ").split()]
+    for name in names:
+        if name not in (*NAMES, "all"):
+            raise InputError(
+                f"There is no baseline {name!r}. Choose from {', '.join(BASELINES)}, or give all."
+            )
+    return tuple(name for name in BASELINES if name in names or "all" in names)
+
+
+def command_line(context: typer.Context) -> str:
+    """The command as it was typed."""
+    return shlex.join(["jsdectrl", *context.obj])
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse an output folder that cannot be written, before the work that would fill it."""
+    check_writable(folder / "results.json")

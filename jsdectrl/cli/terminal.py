@@ -1,0 +1,137 @@
+"""Printing. Results go to standard output, all else to standard error, and text stays text."""
+
+import io
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jsdectrl.progress import Progress
+from jsdectrl.report import facts, findings
+from jsdectrl.report.text import printable, to_json
+
+
+def _console(*, stderr: bool = False) -> Console:
+    return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
+
+
+def tolerate_any_text() -> None:
+    """Escape what the terminal's encoding lacks, instead of failing after the work is done."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+
+
+def say(text: str = "", style: str = "") -> None:
+    """Print a line of the result."""
+    _console().print(Text(printable(text), style), soft_wrap=True)
+
+
+def note(text: str, label: str = "", style: str = "") -> None:
+    """Print a line that is no part of the result."""
+    lines = "\n".join(map(printable, text.split("\n")))
+    _console(stderr=True).print(Text.assemble((label, style), lines), soft_wrap=True)
+
+
+def warn(*warnings: str) -> None:
+    """Print each warning."""
+    for warning in warnings:
+        note(warning, "Warning: ", "bold yellow")
+
+
+def fail(message: str) -> None:
+    """Print why the command stops."""
+    note(message, "Error: ", "bold red")
+
+
+def print_json(results: findings.Results) -> None:
+    """Print one object."""
+    print(to_json(results))
+
+
+def print_csv(text: str) -> None:
+    """Print CSV: in UTF-8 for a file or a pipe, and with no control codes for a terminal."""
+    if sys.stdout.isatty():
+        print("\n".join(map(printable, text.splitlines())))
+    else:
+        sys.stdout.buffer.write(text.encode())
+
+
+def print_facts(facts: Iterable[tuple[str, str]]) -> None:
+    """Print names and their values in two columns."""
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    for fact in facts:
+        table.add_row(*(Text(printable(part)) for part in fact))
+    _console().print(table)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a table whose first column holds names, and the others numbers."""
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for position, name in enumerate(header):
+        table.add_column(
+            Text(printable(name)), justify="right" if position else "left", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    _console().print(table)
+
+
+def print_results(results: findings.Results, folder: Path, *, as_json: bool) -> None:
+    """Print what `guide` or `run` found."""
+    warn(*results.get("fit", {}).get("warnings", ()), *results["warnings"])
+    if as_json:
+        if "problem" in results:
+            note("\n".join(f"{name}: {value}" for name, value in facts.of_problem(results)))
+        note(findings.caveat(results))
+        return print_json(results)
+    say(findings.headline(results) + ".", "bold")
+    _console().print(Text(printable(" ".join(findings.summary(results)))))
+    print_table(*findings.cost_rows(results))
+    if "sweep" in results:
+        print_table(*findings.sweep_rows(results))
+    if "problem" in results:
+        print_facts(facts.of_problem(results))
+        say()
+    _console().print(Text(findings.caveat(results)))
+    say(f"The report is {folder / 'report.html'}")
+
+
+@contextmanager
+def showing_progress() -> Iterator[Progress]:
+    """A bar on a terminal. In a file, a line for each stage and each further quarter of it."""
+    console = _console(stderr=True)
+    if not console.is_terminal:
+        reached: dict[str, int] = {}
+
+        def log(stage: str, done: int, total: int) -> None:
+            quarter = min(4 * done // total, 3) if total >= 20 else 0
+            if quarter > reached.get(stage, -1):
+                reached[stage] = quarter
+                note(f"{stage}: {done:,} of {total:,}" if quarter else f"{stage}...")
+
+        yield log
+        return
+
+    columns = (
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(*columns, console=console, transient=True) as bar:
+
+        def show(stage: str, done: int, total: int) -> None:
+            if not bar.tasks or bar.tasks[0].description != printable(stage):
+                for task in bar.task_ids:
+                    bar.remove_task(task)
+                bar.add_task(printable(stage), total=None)
+            bar.update(bar.task_ids[0], completed=done, total=total or None)
+
+        yield show

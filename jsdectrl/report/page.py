@@ -1,0 +1,152 @@
+"""`report.html`: one file that needs no network."""
+
+import base64
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from jsdectrl.io.atomic import write_atomically
+from jsdectrl.report import facts, findings, plots, style
+from jsdectrl.report.findings import Results
+from jsdectrl.report.portrait import Portrait
+from jsdectrl.report.text import counted, estimate, number, printable, to_json
+
+if TYPE_CHECKING:
+    from jsdectrl.learning.fitted import Fitted
+
+PAGE, RESULTS = "report.html", "results.json"
+_STANDARD_ERRORS_IN_95 = 1.96
+
+
+def write_report(
+    folder: str | Path,
+    results: Results,
+    portrait: Portrait | None = None,
+    fitted: "Fitted | None" = None,
+) -> None:
+    """Write `results.json` and `report.html`, once both are ready.
+
+    Args:
+        folder: Where to.
+        results: A study's or a sweep's results, with their `title`, `seed` and `command`.
+        portrait: The trajectories to plot.
+        fitted: The fit whose log and residuals to plot.
+    """
+    page, text = render_page(results, portrait, fitted), to_json(results) + "\n"
+    write_atomically(Path(folder) / RESULTS, text)
+    write_atomically(Path(folder) / PAGE, page)
+
+
+def render_page(results: Results, portrait: Portrait | None, fitted: "Fitted | None") -> str:
+    """The page's HTML. A section for which there is nothing to show is left out."""
+    state, unit = results.get("problem", {}).get("state", "state"), findings.time_unit(results)
+    parts: dict[str, Any] = {
+        "results": results,
+        "title": results["title"],
+        "state": state,
+        "unit": unit,
+        "accent": plots.GUIDED,
+        "headline": findings.headline(results),
+        "summary": findings.summary(results),
+        "caveat": findings.caveat(results),
+        "doubts": [
+            ("read", results.get("reading", {}).get("warnings"), "the log"),
+            ("fit", results.get("fit", {}).get("warnings"), "the fit"),
+            ("costs", results.get("warnings"), "the costs"),
+        ],
+        "costs": _cost_rows(results["policies"]),
+        "provenance": facts.of_provenance(results),
+    }
+    if "problem" in results:
+        parts |= {"tiles": _tiles(results), "problem": facts.of_problem(results)}
+    if results.get("effort_curve"):
+        parts["effort"] = plots.plot_effort(results["effort_curve"], results["problem"]["rho"])
+    if results.get("sweep"):
+        parts["sweep"] = findings.sweep_rows(results)
+    if fitted is not None:
+        parts |= _fit_parts(results, fitted, unit)
+    if portrait is not None:
+        measure = f"posts per {unit}" if state == "activity" else state
+        time = f"{unit}s after the log's end" if fitted else "time"
+        parts["courses"] = plots.plot_courses(portrait, measure, time)
+        parts["sampled"] = portrait.sampled
+        if portrait.snapshots is not None:
+            parts["snapshots"] = plots.plot_snapshots(portrait.snapshots, measure)
+            parts["group"] = len(portrait.snapshots.ids)
+    return _environment().get_template("page.html").render(parts)
+
+
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("jsdectrl.report"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        finalize=_shown,
+    )
+    environment.filters |= {"image": _image, "number": number, "counted": counted}
+    return environment
+
+
+def _shown(value: Any) -> Any:
+    """Plain text with its control codes spelled out, but for its layout. Markup passes."""
+    if type(value) is not str:
+        return value
+    return "\n".join(map(printable, value.replace("\r\n", "\n").expandtabs(4).split("\n")))
+
+
+def _image(figure: Figure) -> str:
+    """An SVG in an `img`, where it can run nothing and share no names with the page."""
+    return "data:image/svg+xml;base64," + base64.b64encode(style.render(figure, "svg")).decode()
+
+
+def _fit_parts(results: Results, fitted: "Fitted", unit: str) -> dict[str, Any]:
+    residuals = fitted.residuals(merged=True)
+    return {
+        "reading": list(facts.of_reading(fitted.reading)) if fitted.reading else None,
+        "posts": plots.plot_posts(fitted.events, unit),
+        "fit": facts.of_fit(results["fit"]),
+        "residuals": plots.plot_residuals(residuals) if len(residuals) else None,
+    }
+
+
+def _tiles(results: Results) -> list[tuple[str, str, str]]:
+    guided, idle = (
+        estimate(policy["cost"], policy["stderr"]) for policy in findings.guided_and_idle(results)
+    )
+    return [
+        ("Cost per user, guided", guided[0], f"± {guided[1]} s.e."),
+        ("Cost per user, no control", idle[0], f"± {idle[1]} s.e."),
+        ("Users who can be nudged", f"{results['problem']['controlled']:,}", ""),
+        ("Price of control, ρ", number(results["problem"]["rho"]), ""),
+    ]
+
+
+def _cost_rows(policies: Mapping[str, Mapping[str, Any]]) -> list[dict[str, str]]:
+    """The table's cells, and the styles that draw each cost from zero with its interval."""
+    margins = {name: _STANDARD_ERRORS_IN_95 * row["stderr"] for name, row in policies.items()}
+    intervals = {
+        n: (row["cost"] - margins[n], row["cost"] + margins[n]) for n, row in policies.items()
+    }
+    ends = [0.0, *(end for interval in intervals.values() for end in interval)]
+    least, span = min(ends), max(ends) - min(ends) or 1.0
+
+    def stretch(one: float, other: float) -> str:
+        return f"left: {(min(one, other) - least) / span:.2%}; width: {abs(one - other) / span:.2%}"
+
+    return [
+        {
+            "name": style.title(name),
+            "colour": style.colours(policies)[name],
+            "bar": stretch(0, row["cost"]),
+            "interval": stretch(*intervals[name]),
+            "cost": " ± ".join(estimate(row["cost"], margins[name])),
+            "control": number(row.get("control_cost")),
+            "range": f"{number(row['q05'])} to {number(row['q95'])}" if "q05" in row else "n/a",
+            "gap": findings.gap_text(row),
+        }
+        for name, row in sorted(policies.items(), key=lambda item: item[1]["cost"])
+    ]
