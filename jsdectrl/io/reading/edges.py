@@ -1,0 +1,158 @@
+"""Who can affect whom: edge lists, matrices and graphs."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+import scipy.sparse as sp
+from jaxtyping import Int
+
+from jsdectrl.errors import InputError
+from jsdectrl.io.notes import Notes, listed, name_lines
+from jsdectrl.io.reading.ids import number_ids, read_references
+from jsdectrl.io.reading.numbers import read_numbers
+from jsdectrl.io.reading.sources import from_columns, open_table
+from jsdectrl.io.reading.table import Table, simplified
+from jsdectrl.model.network import Network
+
+_NAME = "the network"
+# The header of the user who affects, then of the one affected. `id` may follow either.
+_PAIRS = (
+    "followee follower, followed follower, following follower, leader follower, "
+    "influencer follower, influencer influenced, friend follower, follows user, followee user, "
+    "followed user, following user, user follower, source target, source destination, src dst, "
+    "src dest, from to, fromnode tonode, fromuser touser, sender receiver, sender recipient, "
+    "parent child, user1 user2, node1 node2, usera userb, u v"
+)
+_DIRECTED = [pair.split() for pair in _PAIRS.split(", ")]
+_KNOWN = {header + end for pair in _DIRECTED for header in pair for end in ("", "id")}
+
+
+class Edges(NamedTuple):
+    """Edges by id, each from a cause to the user it affects. `users` includes those with none."""
+
+    causes: pl.Series
+    affected: pl.Series
+    users: pl.Series
+    source: str
+    direction: str
+
+
+def read_edges(network: Any, posters: pl.Series, encoding: str | None, notes: Notes) -> Edges:
+    """The edges of whatever the user gave as `network`, for a log with these users."""
+    if isinstance(network, Network | np.ndarray) or sp.issparse(network):
+        edges = _from_matrix(network)
+    elif hasattr(network, "is_directed") and hasattr(network, "nodes"):
+        edges = _from_graph(network)
+    else:
+        table = open_table(network, _NAME, _KNOWN, encoding, notes)
+        edges = _from_table(_from_pairs(network, notes) if table is None else table, posters)
+    named = edges.users.str.normalize("NFC").implode()
+    linked = int(posters.str.normalize("NFC").is_in(named).sum())
+    if len(posters) and not linked:
+        raise InputError(
+            f"No user of the log ({listed(posters.sort().to_list(), 3)}) is in {edges.source} "
+            f"({listed(edges.users.sort().to_list(), 3)}). Write the ids alike in both."
+        )
+    return edges
+
+
+def read_edge_list(path: str | os.PathLike[str]) -> tuple[list[str], sp.csr_array, bool]:
+    """An edge list without a log: its ids, its matrix, and whether it has weights.
+
+    Weights are a column called `weight`, or the third of three without a header. Those of a
+    repeated edge add up. Without any, each edge has weight 1.
+    """
+    table = open_table(path, _NAME, _KNOWN, None, Notes())
+    assert table is not None
+    edges = _from_table(table, pl.Series(dtype=pl.String))
+    ids, (causes, affected, _) = number_ids([edges.causes, edges.affected, edges.users])
+    headers = [simplified(header) for header in table.header]
+    wanted = {"weight", "weights", "w"} if table.named else {"3"} if len(headers) == 3 else set()
+    column = next((k for k, header in enumerate(headers) if header in wanted), None)
+    weights = np.ones(len(table)) if column is None else read_numbers(table, column)[0]
+    if np.isnan(weights).any():
+        lines = name_lines(table.lines[np.isnan(weights)])
+        raise InputError(f"{table.name}, {lines}: the weight is not a number. Give each edge one.")
+    table.notes.warn()
+    matrix = sp.csr_array((weights, (affected, causes)), shape=(len(ids), len(ids)))
+    return ids, matrix.sign() if column is None else matrix, column is not None
+
+
+def as_network(
+    causes: Int[np.ndarray, " edges"], affected: Int[np.ndarray, " edges"], users: int
+) -> Network:
+    """Edges between numbered users, each of weight 1 however often it is listed."""
+    matrix = sp.csr_array((np.ones(len(causes)), (affected, causes)), shape=(users, users))
+    matrix.data[:] = 1
+    return Network(matrix)
+
+
+def _from_matrix(matrix: Any) -> Edges:
+    entries = Network(matrix).to_scipy().tocoo()
+    ends = entries.col, entries.row, np.arange(entries.shape[0])
+    causes, affected, users = (pl.Series(end).cast(pl.String) for end in ends)
+    return Edges(causes, affected, users, "the matrix", "entry [i, j] lets user j affect user i")
+
+
+def _from_graph(graph: Any) -> Edges:
+    pairs, direction = list(graph.edges()), "an edge from u to v lets u affect v"
+    if not graph.is_directed():
+        pairs, direction = pairs + [(v, u) for u, v in pairs], "each edge acts both ways"
+    ends = [u for u, _ in pairs], [v for _, v in pairs], graph.nodes
+    causes, affected, users = (
+        pl.Series([str(node).strip() for node in end], dtype=pl.String) for end in ends
+    )
+    return Edges(causes, affected, users, "the graph", direction)
+
+
+def _from_pairs(pairs: Any, notes: Notes) -> Table:
+    if not isinstance(pairs, list | tuple | set) or not all(
+        isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs
+    ):
+        raise InputError(
+            f"Cannot read a network from {pairs!r:.60}. Give the path of an edge list, a frame, "
+            "pairs of ids, a NetworkX graph, or a NumPy or SciPy matrix."
+        )
+    columns = [("source", [u for u, _ in pairs]), ("target", [v for _, v in pairs])]
+    return from_columns(columns, _NAME, "pairs", notes)
+
+
+def _from_table(table: Table, posters: pl.Series) -> Edges:
+    ends = _ends(table)
+    causes, affected = (read_references(table, column, posters) for column in ends)
+    users = pl.concat([causes, affected]).drop_nulls().unique()
+    if not len(users):
+        raise InputError(f"{table.name} holds no edges. Give an edge a row, or no network.")
+    half = (causes.is_null() | affected.is_null()).to_numpy()
+    table.refuse_many(half, "an edge lacks an end", "Give two users a row.")
+    table.skip(half, "an edge lacks an end", lost=True)
+    if others := [name for k, name in enumerate(table.header) if k not in ends and name]:
+        table.guess(f"edges have no weights, as the fit finds those: {listed(others)} is unused.")
+    direction = "column {!r} affects column {!r}".format(*(table.header[k] for k in ends))
+    whole = pl.Series(~half)
+    return Edges(causes.filter(whole), affected.filter(whole), users, table.name, direction)
+
+
+def _ends(table: Table) -> tuple[int, int]:
+    """The columns of the user who affects and of the one affected."""
+    headers = [simplified(header).removesuffix("id") for header in table.header]
+    for cause, affected in _DIRECTED:
+        if cause in headers and affected in headers:
+            return headers.index(cause), headers.index(affected)
+    # Frames are saved with their row numbers in a first column that has no header.
+    columns = [k for k, header in enumerate(table.header) if header]
+    if len(columns) < 2:
+        raise InputError(f"{table.name} has one column. An edge list has two users a row.")
+    if table.named and len(columns) > 2:
+        raise InputError(
+            f"Cannot tell which of {listed(table.header)} in {table.name} hold an edge's users. "
+            "Call them source and target (who affects whom), or follower and followee."
+        )
+    table.guess(
+        "the first column's user affects the second's. If the first follows the second, give the "
+        "columns the headers follower and followee.",
+        risky=table.named,
+    )
+    return columns[0], columns[1]

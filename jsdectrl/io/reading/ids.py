@@ -1,0 +1,78 @@
+"""Users' ids, which stay text, and their numbering."""
+
+import unicodedata
+
+import numpy as np
+import polars as pl
+from jaxtyping import Int
+
+from jsdectrl.errors import InputError
+from jsdectrl.io.notes import listed
+from jsdectrl.io.reading.numbers import is_missing
+from jsdectrl.io.reading.table import Table
+
+
+def read_ids(table: Table, column: int) -> pl.Series:
+    """A column of ids, null where a cell is empty."""
+    cells, header = table.columns[column], table.header[column]
+    exact = 2**24 if cells.dtype == pl.Float32 else 2**53
+    if cells.dtype.is_float() and (cells.fill_nan(None).abs() > exact).any():
+        raise InputError(
+            f"{table.name}: the ids in {header!r} are floating-point numbers too long to have "
+            "kept their last digits. Load that column as text."
+        )
+    ids = table.text(column)
+    rounded = ids.filter(ids.str.contains(r"^\d[.,]\d+[eE]\+\d\d$"))
+    if len(rounded):
+        table.guess(
+            f"ids such as {rounded[0]!r} in {header!r} were rounded by a spreadsheet, which may "
+            "have merged users. Export that column as text.",
+            risky=True,
+        )
+    return ids
+
+
+def read_references(table: Table, column: int, posters: pl.Series) -> pl.Series:
+    """A column of ids that refer to users of the log, who are listed in `posters`."""
+    ids, header = read_ids(table, column), table.header[column]
+    distinct = ids.drop_nulls().unique()
+    strangers = distinct.filter(~distinct.is_in(posters.implode()))
+    nobody = strangers.filter(is_missing(strangers) | (strangers == "-1")).sort()
+    if len(nobody):
+        table.guess(f"{listed(nobody.to_list())} in {header!r} stands for nobody.")
+        ids = ids.replace(nobody, None)
+    # Whole numbers gain a point when pandas stores them beside empty cells.
+    floats = len(distinct) - len(nobody)
+    if floats and strangers.str.contains(r"^\d+\.0$").sum() == floats:
+        table.guess(f"ids such as 12.0 in {header!r} are the users written as 12.")
+        ids = ids.str.strip_suffix(".0")
+    return ids
+
+
+def number_ids(columns: list[pl.Series]) -> tuple[list[str], list[Int[np.ndarray, " rows"]]]:
+    """All ids in order, whole numbers by value, and each cell's place in it (-1 for null).
+
+    Spellings that differ only in how accents are stored are one id.
+    """
+    spellings = pl.concat([column.drop_nulls().unique() for column in columns]).unique()
+    digits = pl.col("form").str.contains("^[0-9]+$")
+    frame = (
+        pl.DataFrame({"id": spellings, "form": spellings.str.normalize("NFC")})
+        .sort(~digits, pl.when(digits).then(pl.col("form").str.len_bytes()), "form", "id")
+        .with_columns(number=pl.col("form").rle_id())
+    )
+    ids = frame.unique("number", keep="last", maintain_order=True)["id"].to_list()
+    numbers = [
+        column.replace_strict(frame["id"], frame["number"], default=-1, return_dtype=pl.Int32)
+        for column in columns
+    ]
+    return ids, [column.to_numpy() for column in numbers]
+
+
+def matching(table: Table, header: str, wanted: object) -> np.ndarray:
+    """Which rows hold, in the column with this header, the value or one of a list of them."""
+    many = isinstance(wanted, list | tuple | set | frozenset | range | np.ndarray)
+    values = [unicodedata.normalize("NFC", str(v)).strip() for v in (wanted if many else [wanted])]
+    values += [value.lower() for value in values if value in ("True", "False")]
+    cells = table.text(table.find(header)).fill_null("").str.normalize("NFC")
+    return cells.is_in(values).to_numpy()

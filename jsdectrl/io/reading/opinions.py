@@ -1,0 +1,98 @@
+"""Posts' opinions, from a column of numbers or from their text."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+from jaxtyping import Float
+
+from jsdectrl.errors import InputError
+from jsdectrl.io.notes import option
+from jsdectrl.io.reading.numbers import is_missing, read_numbers
+from jsdectrl.io.reading.roles import Roles
+from jsdectrl.io.reading.table import Table
+
+Sentiment = Callable[[str], float | None]
+_WORDS = {"positive": 1.0, "pos": 1.0, "neutral": 0.0, "neu": 0.0, "negative": -1.0, "neg": -1.0}
+
+
+def find_opinions(
+    table: Table, roles: Roles, sentiment: Sentiment | None, insist: bool
+) -> tuple[Float[np.ndarray, " rows"], str | None]:
+    """Each row's opinion, NaN for none, and where opinions come from.
+
+    Args:
+        table: The log.
+        roles: Its columns.
+        sentiment: The user's way to score text.
+        insist: Whether the user named the text, so that it must be scored.
+    """
+    if sentiment is not None and "text" not in roles:
+        raise InputError("sentiment has no text to score. Name that column with text=.")
+    if "opinion" in roles:
+        if "text" in roles:
+            table.guess("the text was not scored, as the log has opinions.")
+        return _read_opinions(table, roles["opinion"][0]) + 0.0, "column"
+    if "text" in roles:
+        if scorer := sentiment or _vader():
+            source = f"model-labelled by {'your function' if sentiment else 'VADER'}"
+            return _score_texts(table, roles["text"][0], scorer) + 0.0, source
+        cure = "Scoring text needs VADER: install jsdectrl with its extra [text]."
+        if insist:
+            raise InputError(cure)
+        table.guess(f"the posts have text, but get no opinions. {cure}", risky=True)
+    return np.full(len(table), np.nan), None
+
+
+def _read_opinions(table: Table, column: int) -> Float[np.ndarray, " rows"]:
+    """A column of opinions, NaN for a post without one."""
+    values, unreadable = read_numbers(table, column)
+    if not unreadable.any():
+        return values
+    cells, header = table.text(column), table.header[column]
+    if np.isnan(values).all():
+        values = cells.str.to_lowercase().replace_strict(_WORDS, default=None).to_numpy()
+        unreadable = unreadable & np.isnan(values)
+        table.guess(f"positive, neutral and negative in {header!r} are 1, 0 and -1.")
+    if unreadable.any():
+        fault = f"{cells[int(unreadable.argmax())]!r:.40} in {header!r} is not a number"
+        cure = (
+            f"Give opinions as numbers, name their column with {option('opinion', 'COLUMN')}, or "
+            "give - as that name for none."
+        )
+        table.refuse_many(unreadable, fault, cure, among=int((~is_missing(cells)).sum()))
+        reason = f"the opinion only, as {fault}"
+        table.notes.skip(table.name, reason, table.lines[unreadable], lost=True)
+    return values
+
+
+def _vader() -> Sentiment | None:
+    """VADER's compound score, from -1 to 1. None if it is not installed."""
+    try:
+        from vaderSentiment.vaderSentiment import SentimentIntensityAnalyzer
+    except ImportError:
+        return None
+    analyzer = SentimentIntensityAnalyzer()
+    return lambda text: analyzer.polarity_scores(text)["compound"]
+
+
+def _score_texts(table: Table, column: int, sentiment: Sentiment) -> Float[np.ndarray, " rows"]:
+    """The sentiment of each text, NaN for an empty one. Equal texts are scored once."""
+    cells = table.text(column)
+    texts = cells.drop_nulls().unique(maintain_order=True)
+    scores = pl.Series([_score(text, sentiment) for text in texts], dtype=pl.Float64)
+    return cells.replace_strict(texts, scores, default=None, return_dtype=pl.Float64).to_numpy()
+
+
+def _score(text: str, sentiment: Sentiment) -> float:
+    score = sentiment(text)
+    try:
+        if score is None or not math.isinf(score):
+            return math.nan if score is None else float(score)
+    except TypeError:
+        pass
+    raise InputError(
+        f"sentiment gave {score!r:.40} for {text!r:.40}. Return one finite number, or None for a "
+        "text without an opinion."
+    )
