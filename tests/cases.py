@@ -12,14 +12,19 @@ import jsdectrl as jc
 REFERENCE = json.loads((Path(__file__).parent / "data" / "reference_values.json").read_text())
 
 
+def all_edges(matrix):
+    """A network that stores its zeros too, so that problems of one size share compiled code."""
+    return jc.Network(np.ones(np.shape(matrix))).with_weights(np.ravel(matrix))
+
+
 def reference_problem(name, **changes):
     given = REFERENCE[name]["problem"] | changes
-    model = jc.Hawkes(given["eta"], jc.Network(given["B"]), given["omega1"])
+    model = jc.Hawkes(given["eta"], all_edges(given["B"]), given["omega1"])
     if given["state"] == "opinion":
         model = jc.Opinion(
             model,
             given["b"],
-            jc.Network(given["A"]),
+            all_edges(given["A"]),
             given["omega2"],
             given["theta"],
             given["content"],

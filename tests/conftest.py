@@ -2,6 +2,13 @@ import jax
 import pytest
 
 
+def pytest_configure(config):
+    # Compiling takes most of the suite's time, so workers and later runs share what is compiled.
+    if not jax.config.jax_compilation_cache_dir:
+        jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".jax_cache"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):

@@ -1,5 +1,6 @@
 """Expected costs from the equations of the moments, in SciPy. Nothing here calls the package."""
 
+import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 
@@ -52,3 +53,10 @@ def linear_policy_cost(given, coefficients):
     end = solve_ivp(rates, (0, T), start, rtol=1e-7, atol=1e-9).y[:, -1]
     mean, _, covariance = unpack(T, end)
     return end[-1] + given["terminal"] * state_cost(T, mean, covariance.reshape(users, users))
+
+
+def policy_cost(given, policy):
+    """The same for a callable `(t, x)` that is linear in x."""
+    origin = np.zeros(len(given["B"]))
+    both = jax.jit(lambda t: (jax.jacfwd(policy, 1)(t, origin), policy(t, origin)))
+    return linear_policy_cost(given, lambda t: [-np.asarray(part, float) for part in both(t)])

@@ -8,15 +8,7 @@ import pytest
 import jsdectrl as jc
 from benchmarks.workloads import hub_network
 from tests.cases import REFERENCE, random_network, reference_problem
-from tests.exact import linear_policy_cost
-
-
-def exact_cost(given, policy):
-    users = len(given["B"])
-    both = jax.jit(
-        lambda t: (jax.jacfwd(policy, 1)(t, jnp.zeros(users)), policy(t, jnp.zeros(users)))
-    )
-    return linear_policy_cost(given, lambda t: [-np.asarray(part, float) for part in both(t)])
+from tests.exact import linear_policy_cost, policy_cost
 
 
 @pytest.mark.parametrize("name", REFERENCE)
@@ -67,17 +59,9 @@ def test_the_sparse_policy_costs_almost_the_dense_optimum(kind, share):
     }
     given |= {"eta": 1.0, "omega1": 1.0, "omega2": 1.0, "theta": 0.2, "rho": 0.1, "horizon": 10.0}
     problem = reference_problem("activity_track", **given)
-    # The same number of stored edges in every case, so that each solver compiles once.
-    problem = jax.tree.map(_with_all_edges, problem, is_leaf=lambda x: isinstance(x, jc.Network))
     optimum, sparse = float(jc.solve(problem, "dense").value), jc.solve(problem, "sparse")
-    assert 1 - 1e-4 < exact_cost(given, sparse.policy) / optimum < 1.005
+    assert 1 - 1e-4 < policy_cost(given, sparse.policy) / optimum < 1.005
     assert sparse.value == pytest.approx(optimum, rel=0.02)
-
-
-def _with_all_edges(leaf):
-    if not isinstance(leaf, jc.Network):
-        return leaf
-    return jc.Network(np.ones((leaf.users,) * 2)).with_weights(leaf.to_scipy().toarray().ravel())
 
 
 @pytest.mark.parametrize("name", ["opinion_track_hawkes", "activity_track"])
@@ -90,9 +74,9 @@ def test_time_varying_parameters_give_the_value_that_the_policy_costs(name):
         "b": np.cos,
         "target": lambda t: np.interp(t, [0, 3], [1, 6]),
     }
-    assert solution.value == pytest.approx(exact_cost(given, solution.policy), rel=1e-3)
+    assert solution.value == pytest.approx(policy_cost(given, solution.policy), rel=1e-3)
     sparse = jc.solve(reference_problem(name, **changes), "sparse")
-    assert 1 - 1e-3 < exact_cost(given, sparse.policy) / solution.value < 1.005
+    assert 1 - 1e-3 < policy_cost(given, sparse.policy) / solution.value < 1.005
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])

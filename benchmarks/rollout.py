@@ -1,0 +1,86 @@
+"""The rollout beside hand-written ones, on hubs, over many policies, and under `grad`."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+import jsdectrl as jc
+from benchmarks.by_hand import numba_rollout, numpy_rollout
+from benchmarks.measure import check_agreement, show, timed
+from benchmarks.workloads import hub_network, standard_problem
+
+PATHS = 256
+
+
+class Proportional(eqx.Module):
+    """`u = gain (1 − x)`."""
+
+    gain: Float[Array, ""]
+
+    def __call__(self, t: Float[Array, ""], x: Float[Array, " users"]) -> Float[Array, " users"]:
+        return self.gain * (1 - x)
+
+
+def costs(
+    problem: jc.Problem,
+    gain: float | Array = 1.0,
+    paths: int = PATHS,
+    steps: int = 100,
+    **options: str,
+) -> Float[Array, " paths"]:
+    """Each path's cost under proportional control."""
+    policy, key = Proportional(jnp.asarray(gain)), jax.random.key(0)
+    return jc.simulate(problem, policy, key=key, paths=paths, steps=steps, **options).cost
+
+
+def _arrays(problem: jc.Problem) -> tuple:
+    model = problem.model
+    return model.influence.to_scipy(), model.activity.excitation.to_scipy(), np.asarray(model.base)
+
+
+def rollout() -> None:
+    """One policy on the standard workload."""
+    problem, hubs = standard_problem(), standard_problem(network=hub_network)
+    ours, euler = timed(partial(costs, problem), 10), timed(partial(costs, problem, scheme="euler"))
+    show("simulate", ours)
+    show('simulate, scheme="euler"', euler)
+    on_hubs = timed(partial(costs, hubs), 10)
+    show("simulate, power-law degrees", on_hubs, f"{on_hubs.warm / ours.warm:.2f} × the time")
+    for rival in numpy_rollout, numba_rollout:
+        theirs = timed(partial(rival, *_arrays(problem), PATHS, 1.0), 3)
+        # Euler's own bias is several percent, so the rivals are checked against our Euler steps.
+        check_agreement(euler.result, theirs.result, 0.005)
+        show(rival.__name__, theirs, f"simulate is {theirs.warm / ours.warm:.1f} × as fast")
+
+
+def population() -> None:
+    """32 policies on shared noise, beside 32 runs of NumPy."""
+    problem, gains = standard_problem(), np.linspace(0.5, 2, 32).tolist()
+    theirs = timed(lambda: [numpy_rollout(*_arrays(problem), PATHS, gain) for gain in gains], 0)
+    show("numpy_rollout, 32 times", theirs)
+    for scheme in "midpoint", "euler":
+        together = jax.vmap(partial(costs, problem, scheme=scheme))
+        ours = timed(partial(together, jnp.array(gains)), 3)
+        show(f"vmap of simulate, {scheme}", ours, f"{theirs.warm / ours.warm:.1f} × as fast")
+    for found, expected in zip(ours.result, theirs.result, strict=True):
+        check_agreement(found, expected, 0.005)
+
+
+def gradient() -> None:
+    """The cost with its gradient, beside the cost alone."""
+    problem = standard_problem()
+
+    def mean_cost(gain: Array, problem: jc.Problem) -> Array:
+        return costs(problem, gain).mean()
+
+    alone = timed(partial(jax.jit(mean_cost), 1.0, problem))
+    show("estimate_cost", alone)
+    for name, wanted in ("the policy", 0), ("the policy and the whole problem", (0, 1)):
+        both = jax.jit(jax.value_and_grad(mean_cost, wanted, allow_int=True))
+        found = timed(partial(both, 1.0, problem))
+        check_agreement(found.result[0], alone.result, 1e-4)
+        show(f"with grad in {name}", found, f"{found.warm / alone.warm:.1f} × the time")
