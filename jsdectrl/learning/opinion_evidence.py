@@ -3,8 +3,8 @@
     b_i ~ N(μ, τ²)      A_ij ~ N(α w_i, κ² w_i)      w_i = ω / (ω + the rate of posts that i hears)
 
 With this w, α bounds the share of an opinion that comes from others, however many they are. The
-integral over b is exact. That over A takes the edges' posteriors as independent, which gives a lower
-bound on the likelihood in O(entries).
+integral over b is exact. That over A takes the edges' posteriors as independent, which gives a
+lower bound on the likelihood in O(entries).
 """
 
 from typing import NamedTuple
@@ -79,8 +79,10 @@ class Evidence:
         shared = [column @ self._weigh(column) for column in (self._typical, self._one)]
         self._precision = 1 / self._prior + np.append(self._edge_information(), shared)
 
-    def best_weights(self, start: Weights | None = None) -> tuple[Weights, bool]:
-        """The posterior mean, by conjugate gradients, and whether they converged."""
+    def best_weights(
+        self, start: Weights | None = None, tolerance: float = 1e-4
+    ) -> tuple[Weights, bool]:
+        """The posterior mean, to a tolerance in standard errors, and whether that was met."""
         size, unit = len(self._prior), self._precision**-0.5
 
         def curvature(step: Weights) -> Weights:
@@ -94,7 +96,7 @@ class Evidence:
             unit * self._gather(self._weigh(self._marks)),
             None if start is None else start / unit,
             rtol=1e-12,
-            atol=1e-5,  # In standard errors.
+            atol=tolerance,
             maxiter=_MOST_ITERATIONS,
         )
         return unit * step, not failed

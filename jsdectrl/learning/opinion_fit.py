@@ -25,6 +25,11 @@ _FEW_OPINIONS = 50
 _SAFE_FEEDBACK = 0.9
 # The population's five numbers need no more than a sample of this many posts and entries.
 _SAMPLE_SIZE = 500_000
+_BOUNDS = {
+    "slowest": "opinions show no sign of returning to a base within the window",
+    "fastest": "opinions change much faster than users post, and the fastest changes were counted "
+    "as measurement noise",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,8 +191,8 @@ def _warnings(
         )
     if estimate.decay_bound:
         warnings.append(
-            f"The opinion decay is at its bound, the {estimate.decay_bound} that these posts can "
-            "show. Give the decay if you know it."
+            f"The opinion decay is at its bound: {_BOUNDS[estimate.decay_bound]}. Give the decay "
+            "if you know it."
         )
     elif estimate.covariance[0, 0] > 1:
         warnings.append(

@@ -15,7 +15,10 @@ Point = Float[np.ndarray, " 5"]
 
 # A wide normal prior on each logarithm settles whatever the posts leave open.
 _PRIOR_WIDTH = 3.0
-_SLOWEST_DECAY = 0.1
+_FEWEST_DECAYS_IN_WINDOW = 0.1
+# Posts made in one sitting resemble each other, and would pull the decay down to minutes. What is
+# forgotten this many times between a user's posts is not an opinion, but measurement noise.
+_MOST_DECAYS_IN_GAP = 30.0
 _SLOPE_STEP, _CURVATURE_STEP = 1e-5, 1e-2
 _INFLUENCE_FACTORS = 1.0, 0.5, 2.0, 0.25, 0.01
 
@@ -42,7 +45,7 @@ def estimate_scales(
     loss = _Loss(design, centre, np.flatnonzero(lowest < highest), progress)
     if start is None:
         grid = np.linspace(*decays, int(np.ptp(decays) / 1.5) + 1)
-        point = min((np.append(value, centre[1:]) for value in grid), key=loss.value)
+        point = min((np.append(value, centre[1:]) for value in grid), key=loss.rough_value)
     else:
         point = np.clip(np.log(start), lowest, highest)
     # In these units the loss curves by about 1 in each direction, whatever the number of posts.
@@ -58,7 +61,7 @@ def estimate_scales(
         jac=True,
         method="L-BFGS-B",
         bounds=np.column_stack([lowest, highest]) / unit[:, None],
-        options={"maxfun": 100, "maxcor": 30, "ftol": 1e-13, "gtol": 1e-3},
+        options={"maxfun": 100, "maxcor": 30, "ftol": 1e-10, "gtol": 1e-3},
     )
     point, slope = found.x * unit, found.jac / unit
     inside = np.flatnonzero((point > lowest + 1e-6) & (point < highest - 1e-6))
@@ -79,7 +82,7 @@ def choose_shrinkage(whole: Design, early: Design, scales: Scales) -> Scales:
 
     def held_out(candidate: Scales) -> float:
         training = Evidence(early, candidate)
-        learned, _ = training.best_weights()
+        learned, _ = training.best_weights(tolerance=1e-3)
         weights = np.zeros(len(whole.hearing.edges) + 2)
         weights[columns] = learned
         return everything.log_likelihood(weights) - training.log_likelihood(learned)
@@ -93,11 +96,12 @@ def choose_shrinkage(whole: Design, early: Design, scales: Scales) -> Scales:
 
 
 def _decay_range(shown: Timelines) -> Float[np.ndarray, " 2"]:
-    """From a tenth of a decay in the window, to three within the shortest tenth of users' gaps."""
+    """The logarithms of the slowest and the fastest decay to consider."""
     gaps = shown.gaps
     gaps = gaps[(gaps > 0) & np.isfinite(gaps)]
-    fastest = 3 / np.quantile(gaps, 0.1) if len(gaps) else 3.0 * len(shown.times)
-    return np.log([_SLOWEST_DECAY, fastest])
+    return np.log(
+        [_FEWEST_DECAYS_IN_WINDOW, _MOST_DECAYS_IN_GAP / (gaps.mean() if len(gaps) else 1)]
+    )
 
 
 class _Loss:
@@ -108,20 +112,24 @@ class _Loss:
         self._weights: Weights = np.zeros(len(design.hearing.edges) + 2)
         self._rounds = 0
 
-    def value(self, point: Point, refit: bool = True) -> float:
+    def rough_value(self, point: Point) -> float:
+        return self.value(point, tolerance=1.0)
+
+    def value(self, point: Point, tolerance: float | None) -> float:
+        """With no tolerance, the weights stay as they are."""
         evidence = Evidence(self._design, Scales(*np.exp(point)))
-        if refit:
-            self._weights, _ = evidence.best_weights(self._weights)
+        if tolerance is not None:
+            self._weights, _ = evidence.best_weights(self._weights, tolerance)
             self._rounds += 1
             self._progress("Fitting opinions", self._rounds, 0)
         surprise = np.sum((point - self._centre) ** 2) / (2 * _PRIOR_WIDTH**2)
         return float(surprise - evidence.bound(self._weights))
 
     def value_and_slope(self, point: Point) -> tuple[float, Point]:
-        value, slope = self.value(point), np.zeros(5)
+        value, slope = self.value(point, 1e-3), np.zeros(5)
         # At their best, the weights' own change adds nothing to the slope.
         for axis in self._free[::-1]:
-            moved = self.value(point + _SLOPE_STEP * np.eye(5)[axis], refit=False)
+            moved = self.value(point + _SLOPE_STEP * np.eye(5)[axis], None)
             slope[axis] = (moved - value) / _SLOPE_STEP
         return value, slope
 

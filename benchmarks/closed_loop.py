@@ -1,0 +1,163 @@
+"""How much of the possible saving does a controller make that knows the world only by its posts?
+
+A planted world writes a log. It is read and fitted, and a `Controller` then guides the world step
+by step from its new posts. The yardstick knows the true parameters, opinions and intensities, and
+plans again 20 times. All controllers meet the same posts and the same noise.
+"""
+
+import argparse
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import polars as pl
+
+import jsdectrl as jc
+from benchmarks.workloads import sparse_network
+
+HORIZON, STEPS, MEASUREMENT_NOISE = 10.0, 100, 0.3
+OBJECTIVE = jc.Track(target=1.0, rho=0.1)
+
+Guide = Callable[[int, "World", dict[str, list]], Any]
+"""From the step's number, the world and the last step's posts to the controls."""
+
+
+def planted_model(users: int, seed: int) -> jc.Opinion:
+    """About one post a user in a unit of time, and half of an opinion owed to others."""
+    edges, rng = sparse_network(users, 5, 0.5, seed), np.random.default_rng(seed)
+    activity = jc.Hawkes(rng.uniform(0.2, 0.8, users), 2 * edges, decay=2.0)
+    influence = activity.excitation.with_weights(rng.uniform(-0.05, 0.15, edges.nnz))
+    return jc.Opinion(activity, rng.uniform(-1, 1, users), influence, decay=0.5, noise=0.3)
+
+
+class World:
+    """The model's equations, stepped exactly from post to post by code of its own.
+
+    A post moves its followers by its author's true opinion, and shows that opinion with noise.
+    """
+
+    def __init__(self, model: jc.Opinion, duration: float, seed: int) -> None:
+        activity: Any = model.activity
+        self.events = jc.sample_events(activity, duration, key=jax.random.key(seed))
+        self.base, self.rates = np.asarray(model.base, float), np.asarray(activity.base, float)
+        self.influence = model.influence.to_scipy().toarray().T
+        self.excitation = activity.excitation.to_scipy().toarray().T
+        self.decay, self.burst_decay = float(model.decay), float(activity.decay)
+        self.spread = float(model.noise) / (2 * self.decay) ** 0.5
+        self.rng, self.t, self.cost = np.random.default_rng(seed), 0.0, 0.0
+        self.x = self.base + self.spread * self.rng.standard_normal(model.users)
+        self.intensity = self.rates.copy()
+
+    def run(self, until: float, control: Any = 0.0) -> dict[str, list]:
+        """Hold a control until a time, add up the running cost, and return the posts."""
+        posts: dict[str, list] = {"user": [], "time": [], "opinion": []}
+        due = slice(*np.searchsorted(self.events.times, [self.t, until], side="right"))
+        for t, user in zip(self.events.times[due], self.events.users[due], strict=True):
+            self._drift(t, control)
+            posts["user"].append(f"u{user}")
+            posts["time"].append(t)
+            posts["opinion"].append(self.x[user] + MEASUREMENT_NOISE * self.rng.standard_normal())
+            self.x = self.x + self.influence[user] * self.x[user]
+            self.intensity = self.intensity + self.excitation[user]
+        self._drift(until, control)
+        return posts
+
+    def miss(self) -> float:
+        """The state cost per user."""
+        return float(np.mean((self.x - 1.0) ** 2) / 2)
+
+    def _drift(self, t: float, control: Any) -> None:
+        length, before, level = t - self.t, self.miss(), self.base + control / self.decay
+        fade = np.exp(-self.decay * length)
+        wander = self.spread * np.sqrt(1 - fade**2) * self.rng.standard_normal(len(self.x))
+        self.x, self.t = level + fade * (self.x - level) + wander, t
+        self.intensity += np.expm1(-self.burst_decay * length) * (self.intensity - self.rates)
+        effort = float(OBJECTIVE.rho) / 2 * np.mean(np.square(control))
+        self.cost += length * ((before + self.miss()) / 2 + effort)
+
+
+def true_cost(world: World, guide: Guide) -> float:
+    """The cost per user of guiding a copy of the world over the horizon."""
+    world, start, posts = copy.deepcopy(world), world.t, {"user": []}
+    world.cost = 0.0
+    for step in range(STEPS):
+        posts = world.run(start + (step + 1) * HORIZON / STEPS, guide(step, world, posts))
+    return world.cost + world.miss()
+
+
+def all_knowing(model: jc.Opinion, world: World) -> Guide:
+    """Feedback on the true opinions, planned from the true intensities."""
+    problem = jc.Problem(model.observed(world.intensity), OBJECTIVE, world.x, HORIZON)
+    policy = jc.replan(problem, plans=20, method="sparse")
+    memory = policy.begin(world.x, world.intensity)
+    observe, act = eqx.filter_jit(type(policy).observe), eqx.filter_jit(type(policy).act)
+
+    def guide(step: int, world: World, posts: dict[str, list]) -> Any:
+        nonlocal memory
+        t = np.array(step * HORIZON / STEPS)
+        memory = observe(policy, memory, t, world.x, world.intensity)
+        return np.asarray(act(policy, memory, np.array(t + HORIZON / STEPS / 2), world.x), float)
+
+    return guide
+
+
+def from_posts(fitted: Any, listening: bool = True) -> Guide:
+    """The live controller. If it is not listening, it is given no post after the fit."""
+    controller = jc.Controller(fitted, fitted.problem(OBJECTIVE, HORIZON))
+    order = np.argsort([int(name[1:]) for name in fitted.ids])
+
+    def guide(step: int, world: World, posts: dict[str, list]) -> Any:
+        if listening and posts["user"]:
+            controller.observe(jc.read_log(pl.DataFrame(posts), clock=fitted.clock))
+        return controller.controls(controller.start + step * controller.interval)[order]
+
+    return guide
+
+
+def fit_history(model: jc.Opinion, posts: dict[str, list], end: float) -> Any:
+    """Read and fit the log, given who follows whom but none of the weights."""
+    follower, followee = model.influence.to_scipy().tocoo().coords
+    edges = {"follower": [f"u{i}" for i in follower], "followee": [f"u{j}" for j in followee]}
+    return jc.fit(jc.read_log(pl.DataFrame(posts), network=pl.DataFrame(edges), start=0, end=end))
+
+
+def costs(users: int, history: float, seed: int) -> dict[str, float]:
+    """The true costs in one world, after a history of the given length."""
+    model = planted_model(users, seed)
+    world = World(model, history + HORIZON, seed)
+    fitted = fit_history(model, world.run(history), history).stabilized()
+    guides: dict[str, Guide] = {
+        "idle": lambda *_: 0.0,
+        "all-knowing": all_knowing(model, world),
+        "live": from_posts(fitted),
+        "deaf": from_posts(fitted, listening=False),
+    }
+    found = {name: true_cost(world, guide) for name, guide in guides.items()}
+    return found | {"events": len(fitted.events) / users}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--users", type=int, default=400)
+    parser.add_argument("--worlds", type=int, default=5)
+    parser.add_argument("--histories", type=float, nargs="+", default=[1, 3, 10, 30, 100])
+    arguments = parser.parse_args()
+    print(
+        "| events per user | idle | all-knowing | live | share of the saving | without new posts |"
+    )
+    print("|---|---|---|---|---|---|")
+    for history in arguments.histories:
+        runs = pl.DataFrame([costs(arguments.users, history, s) for s in range(arguments.worlds)])
+        cells = [f"{runs['events'].mean():.1f}"]
+        cells += [f"{runs[name].mean():.2f}" for name in ("idle", "all-knowing", "live")]
+        for name in "live", "deaf":
+            share = ((runs["idle"] - runs[name]) / (runs["idle"] - runs["all-knowing"])).to_numpy()
+            cells.append(f"{share.mean():.1%} ± {share.std(ddof=1) / len(share) ** 0.5:.1%}")
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

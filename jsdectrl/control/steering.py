@@ -1,0 +1,133 @@
+"""Turn an estimated state into controls that are held for a while, and notice a stale plan."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jsdectrl.control.linear_policy import LinearPolicy
+from jsdectrl.control.solve import Solution, choose_method, plan
+from jsdectrl.errors import InputError
+from jsdectrl.learning.opinion_filter import Each, constant
+from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.opinion import Opinion
+from jsdectrl.model.problem import Problem
+from jsdectrl.model.process import Vector
+from jsdectrl.numerics.curves import Curve
+from jsdectrl.numerics.relaxation import phi
+
+_TOLERATED_SURPRISE = 0.1
+
+
+class Situation(NamedTuple):
+    """What a plan starts from."""
+
+    state: Each
+    intensity: Each
+    base: Each
+
+
+class Steering:
+    """The parts of a live controller that do not change. Times are the problem's, from 0."""
+
+    def __init__(self, problem: Problem, interval: float) -> None:
+        self.problem, self.interval, self.horizon = problem, interval, float(problem.horizon)
+        self.guided = guided = _guided_part(problem.model)
+        activity: Any = guided.activity if isinstance(guided, Opinion) else guided
+        self.activity: Hawkes = activity
+        self.rates = constant("base rate", activity.base, problem.users)
+        self.excitation = activity.excitation.to_scipy().astype(np.float64)
+        self.burst_decay, self._decay = float(activity.decay), float(guided.decay)
+        self._network = self.excitation
+        if isinstance(guided, Opinion):
+            self._network = guided.influence.to_scipy().astype(np.float64)
+        self._method = choose_method(problem)
+
+    def solve(self, t: float, now: Situation) -> Solution:
+        """Plan from time t to the horizon. The policy is not clipped to the bounds."""
+        state, intensity, base = (jnp.asarray(values, float) for values in now)
+        model = eqx.tree_at(
+            lambda model: _guided_part(model).base, self.problem.model.observed(intensity), base
+        )
+        problem = eqx.tree_at(lambda p: (p.model, p.x0), self.problem, (model, state))
+        value, policy, status = plan(problem, self._method, jnp.asarray(np.float64(t), float), None)
+        unclipped = LinearPolicy(policy.times, policy.gain, policy.offset)
+        return Solution(value, unclipped, status, self._method.name)
+
+    def control(self, policy: LinearPolicy, t: float, now: Situation, planned: Situation) -> Each:
+        """The control to hold from t for one interval."""
+        length = min(self.interval, self.horizon - t)
+        now = self._smoothed(now, planned, _mean_fade(self.burst_decay * length))
+        arguments = np.array([t, length, self._decay]), now.state, self._drift(now)
+        return np.asarray(_held(self.problem, policy, *arguments), np.float64)
+
+    def expected(self, policy: LinearPolicy, t: float, planned: Situation) -> Situation:
+        """Where the plan goes in the interval after t, to first order."""
+        control = self.control(policy, t, planned, planned)
+        state = planned.state + (self._drift(planned) + control) * self._span(self._decay)
+        if isinstance(self.guided, Hawkes):
+            return Situation(state, state, planned.base)
+        intensity = planned.intensity
+        rise = self.burst_decay * (self.rates - intensity) + self.excitation @ intensity
+        return Situation(state, intensity + rise * self._span(self.burst_decay), planned.base)
+
+    def has_left(self, policy: LinearPolicy, t: float, now: Situation, planned: Situation) -> bool:
+        """Whether the drift that feedback does not answer has strayed by a tenth of the control."""
+        if self._method.name == "dense":
+            planned = planned._replace(state=now.state)
+        lasting = self._smoothed(now, planned, self._decay / (self._decay + self.burst_decay))
+        surprise = np.linalg.norm(self._pull(lasting) - self._pull(planned))
+        control = np.linalg.norm(self.control(policy, t, now, planned))
+        return bool(surprise > _TOLERATED_SURPRISE * control)
+
+    def _smoothed(self, now: Situation, planned: Situation, share: float) -> Situation:
+        """A burst soon fades, so only a share of an unplanned intensity counts."""
+        return now._replace(intensity=share * now.intensity + (1 - share) * planned.intensity)
+
+    def _pull(self, now: Situation) -> Each:
+        """The expected drift from the base and the network."""
+        if isinstance(self.guided, Hawkes):
+            sent = now.state
+        else:
+            sent = now.intensity * (now.state if self.guided.content == "opinion" else 1)
+        return self._decay * now.base + self._network @ sent
+
+    def _drift(self, now: Situation) -> Each:
+        return self._pull(now) - self._decay * now.state
+
+    def _span(self, decay: float) -> float:
+        return self.interval * _mean_fade(decay * self.interval)
+
+
+def _mean_fade(z: float) -> float:
+    return float(-np.expm1(-z) / z)
+
+
+def _guided_part(model: Any) -> Opinion | Hawkes:
+    """The model itself, or the one that it wraps."""
+    for part in jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Opinion | Hawkes)):
+        if isinstance(part, Opinion | Hawkes):
+            return part
+    raise InputError(
+        f"A live controller guides opinions or activity, not a {type(model).__name__}. "
+        "Build the problem with fitted.problem(objective, horizon)."
+    )
+
+
+@eqx.filter_jit
+def _held(
+    problem: Problem, policy: LinearPolicy, numbers: Float[Array, " 3"], x: Vector, drift: Vector
+) -> Vector:
+    """The constant control that takes each user where continuous feedback would.
+
+    Holding the feedback's first value would overshoot once gain × interval passes 1, and diverge
+    from 2 on.
+    """
+    t, length, decay = numbers
+    gain = Curve(policy.times, policy.gain)(t + length / 2)
+    gain = gain if gain.ndim == 1 else jnp.diagonal(gain)
+    ratio = phi((decay + gain) * length, 1) / phi(decay * length, 1)
+    return problem.admissible(ratio * policy(t + length / 2, x) + (ratio - 1) * drift)
