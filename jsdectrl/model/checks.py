@@ -29,7 +29,7 @@ def as_array(name: str, value: Any, sign: Sign = "any") -> Float[Array, "..."]:
             raise TypeError
         # A constant stays visible under the caller's `jit`, so that it can be checked.
         with jax.ensure_compile_time_eval():
-            array = jnp.asarray(value, dtype=float)
+            array = _as_floats(value)
     except (TypeError, ValueError):
         raise InputError(
             f"{name} must be a number or an array of numbers, not {value!r:.60}."
@@ -42,6 +42,14 @@ def as_array(name: str, value: Any, sign: Sign = "any") -> Float[Array, "..."]:
         if sign == "not negative":
             _refuse(name, seen, seen < 0, "zero or more", "Give no negative value.")
     return array
+
+
+def _as_floats(value: Any) -> Float[Array, "..."]:
+    if isinstance(value, np.ndarray | float | int) and not np.iscomplexobj(value):
+        # Converted by JAX, every new shape would compile a program.
+        with np.errstate(over="ignore"):
+            return jax.device_put(np.array(value, jnp.result_type(float)))
+    return jnp.asarray(value, dtype=float)
 
 
 def _refuse(name: str, values: np.ndarray, bad: np.ndarray, rule: str, cure: str) -> None:

@@ -39,7 +39,7 @@ def make_pattern(
     column_starts = np.r_[0, np.cumsum(np.bincount(columns, minlength=size))]
     parts = rows, columns, row_starts, order, rows[order], column_starts
     with jax.ensure_compile_time_eval():
-        return Pattern(*(jnp.asarray(part.astype(np.int32)) for part in parts))
+        return Pattern(*(jax.device_put(part.astype(np.int32)) for part in parts))
 
 
 def product(

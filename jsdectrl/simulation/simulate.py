@@ -54,7 +54,7 @@ def simulate(
     if mesh is not None:
         mesh = Mesh(mesh.devices.ravel(), "paths")
     result = run_paths(problem, policy, key, paths, resolution, recorded, mesh)
-    _check_finite(result)
+    check_finite(result)
     return result
 
 
@@ -91,7 +91,8 @@ def _recorded_users(record: object, users: int, rows: int) -> Int[Array, " recor
     return jnp.asarray(chosen)
 
 
-def _check_finite(result: Simulation) -> None:
+def check_finite(result: Simulation) -> None:
+    """Raise `SolveError` if a cost that can be seen is not finite."""
     parts = result.running_state_cost, result.running_control_cost, result.terminal_cost
     state, control, terminal = map(concrete, parts)
     if state is None or control is None or terminal is None:
