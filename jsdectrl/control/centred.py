@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jsdectrl.control.linear_policy import LinearPolicy
+from jsdectrl.control.presence import Presence
 from jsdectrl.errors import InputError
 from jsdectrl.model.objectives import QuadraticObjective
 from jsdectrl.model.problem import Problem
@@ -36,6 +37,7 @@ class StateCost(NamedTuple):
     curvature: Vector
     slope: Vector
     level: Float[Array, ""]
+    """Weighted by each user's chance of having been born."""
 
 
 class Centred(NamedTuple):
@@ -50,6 +52,7 @@ class Centred(NamedTuple):
     terms: Callable[[Time], Terms]
     """In ξ, each with one entry a user."""
     cost: Callable[[Time], StateCost]
+    presence: Callable[[Time], Presence]
     running: Float[Array, ""]
     terminal: Float[Array, ""]
     authority: Vector
@@ -89,9 +92,17 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
         )
         return Terms(*map(each, moved))
 
+    def presence(t: Time) -> Presence:
+        if dynamics.presence is None:
+            return Presence()
+        t = jnp.asarray(t, end.dtype)
+        share, arrival = jax.jvp(dynamics.presence, (t,), (jnp.ones_like(t),))
+        return Presence(share, arrival, problem.x0 - centre(t))
+
     def cost(t: Time) -> StateCost:
-        level, slope = jax.value_and_grad(lambda x: objective.state_cost(t, x).sum())(centre(t))
-        return StateCost(each(objective.curvature), slope, level)
+        levels, pull_back = jax.vjp(lambda x: objective.state_cost(t, x), centre(t))
+        (slope,) = pull_back(jnp.ones_like(levels))
+        return StateCost(each(objective.curvature), slope, presence(t).born(levels).sum())
 
     authority = each(1 / objective.price)
     if problem.controlled is not None:
@@ -101,12 +112,13 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
     return Centred(
         start=start,
         end=end,
-        initial=problem.initial_state - centre(start),
+        initial=presence(start).born(problem.initial_state - centre(start)),
         decay=dynamics.decay,
         pull=-dynamics.decay * shift,
         network=dynamics.network,
         terms=terms,
         cost=cost,
+        presence=presence,
         running=objective.running,
         terminal=objective.terminal,
         authority=authority,

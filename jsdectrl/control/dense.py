@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jsdectrl.control.centred import OUT_OF_STEPS, SOLVED, Centred, Plan
 from jsdectrl.control.linear_policy import LinearPolicy
+from jsdectrl.model.process import column
 from jsdectrl.numerics.curves import graded
 
 MOST_STEPS = 2**15
@@ -55,7 +56,10 @@ def solve_dense(problem: Centred, nodes: int, tolerance: Float[Array, ""]) -> Pl
     value = v0[-1] + jnp.sum(xi * (v[-1] + jnp.sum(P[-1] * xi, axis=1) / 2))
     times = _distinct(problem.end - remaining(jnp.asarray(clocks))[::-1], problem)
     P, v = P[::-1], v[::-1]
-    offset = g * (v - jnp.sum(P * jax.vmap(problem.centre)(times)[:, None], axis=2))
+    # A policy cannot see who is born, so it discounts what the others show while they wait.
+    waiting = jax.vmap(problem.presence)(times).waiting()
+    origin = jax.vmap(problem.centre)(times) + waiting
+    offset = g * (v - jnp.sum(P * origin[:, None], axis=2) + jnp.diagonal(P, 0, 1, 2) * waiting)
     status = jnp.where(solution.result == diffrax.RESULTS.successful, SOLVED, OUT_OF_STEPS)
     return Plan(value, LinearPolicy(times, g[:, None] * P, offset), status)
 
@@ -64,22 +68,29 @@ def _backward_rates(problem: Centred, t: Array, y: tuple[Array, ...]) -> Coeffic
     """`−P'`, `−v'` and `−v₀'`."""
     (P, v, _), g = y, problem.authority
     network, terms, cost = problem.network(t), problem.terms(t), problem.cost(t)
-    pulled = network.transposed(P)
-    spread = network.dense_spread(P, pulled)
-    forcing = problem.pull + network @ terms.level
+    who, own, p = problem.presence(t), network.diagonal(), jnp.diag(P)
+    by_row, slope = jax.tree.map(column, who), jnp.asarray(terms.slope)
+    weighed = by_row.born(P) + jnp.diag(who.unborn(p))
+    pulled = network.transposed(weighed)
+    spread = network.dense_spread(who.born(weighed), who.born(pulled)) + who.unborn(own**2 * p)
+    level = jnp.asarray(terms.level)
+    forcing = problem.pull + network @ who.born(level) + who.unborn(own * level)
+    alone = column(slope * own - g * p) * (P - jnp.diag(p)) - jnp.diag(g * p**2 / 2)
     # Half of the rate and its transpose, so that rounding cannot make P asymmetric.
-    half = jnp.asarray(terms.slope)[:, None] * pulled - problem.decay * P
-    half = half - jnp.matmul(P * (g / 2), P, precision="highest")
+    half = column(slope) * pulled - problem.decay * P + by_row.unborn(alone)
+    half = half - jnp.matmul(P * who.born(g / 2), P, precision="highest")
     return (
         half + half.T + jnp.diag(problem.running * cost.curvature + terms.quadratic * spread),
         problem.running * cost.slope
-        + terms.slope * network.transposed(v)
+        + slope * (network.transposed(who.born(v)) + who.unborn(own * v))
         - problem.decay * v
-        + jnp.matmul(P, forcing - g * v, precision="highest")
+        + jnp.matmul(P, who.born(forcing - g * v) + who.arriving(1), precision="highest")
+        + p * (who.unborn(forcing - g * v) - who.arriving(1))
         + terms.linear * spread / 2,
         problem.running * cost.level
-        + jnp.sum(v * (forcing - g * v / 2))
-        + jnp.sum(terms.diffusion * jnp.diag(P) + terms.constant * spread) / 2,
+        + jnp.sum(v * (who.born(forcing - g * v / 2) + who.arriving(1)))
+        + jnp.sum(who.born(terms.diffusion * p + terms.constant * spread) + who.arriving(2) * p)
+        / 2,
     )
 
 
@@ -89,7 +100,8 @@ def _units(problem: Centred) -> tuple[Array, Array, Array]:
     memory = 1 / (1 / length + problem.decay + jnp.sqrt(problem.running * problem.authority.max()))
     ending = problem.terminal / (1 + problem.terminal * problem.authority.max() * memory)
     weight = problem.running * memory + ending
-    reach = jnp.abs(problem.initial).mean() + jnp.abs(problem.pull).mean() * memory
+    away = problem.initial + problem.presence(problem.start).waiting()
+    reach = jnp.abs(away).mean() + jnp.abs(problem.pull).mean() * memory
     gain = weight * cost.curvature.mean()
     costate = gain * reach + weight * jnp.abs(cost.slope).mean()
     units = jax.lax.stop_gradient((gain, costate, costate * reach * len(problem.initial)))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jsdectrl.control.centred import NO_FIXED_POINT, SOLVED, Centred, Plan
 from jsdectrl.control.linear_policy import LinearPolicy
@@ -33,8 +33,9 @@ def solve_sparse(problem: Centred, nodes: int) -> Plan:
     times = graded_grid(problem.start, problem.end, problem.start_rate, problem.end_rate, nodes)
     lengths, g, final = jnp.diff(times), problem.authority, problem.cost(problem.end)
     terms, cost = jax.vmap(problem.terms)(times), jax.vmap(problem.cost)(times)
-    slope = jnp.asarray(terms.slope)
-    own = slope * jax.vmap(lambda t: problem.network(t).diagonal())(times)
+    slope, level = jnp.asarray(terms.slope), jnp.asarray(terms.level)
+    diagonal = jax.vmap(lambda t: problem.network(t).diagonal())(times)
+    own, who = slope * diagonal, jax.vmap(problem.presence)(times)
     p, spread = _gains(problem, times)
     decay = problem.decay - own + g * p
 
@@ -44,31 +45,34 @@ def solve_sparse(problem: Centred, nodes: int) -> Plan:
     def back(values: Table) -> Table:
         return jax.vmap(lambda t, row: problem.network(t).transposed(row))(times, values)
 
-    def respond(push: Table, load: Table, first: Array, last: Array) -> Array:
+    def respond(push: Table, load: Table, first: Array, last: Array, births: ArrayLike) -> Array:
         """m and s under a push on the state and a load on the costate."""
         s = relax(last, lengths, decay, load + p * push, backward=True)
-        return jnp.stack([relax(first, lengths, decay, push - g * s), s])
+        return jnp.stack([relax(first, lengths, decay, who.born(push - g * s) + births), s])
 
     alone = respond(
-        problem.pull + through(jnp.asarray(terms.level)),
+        problem.pull + through(who.born(level)) + who.unborn(diagonal * level),
         problem.running * cost.slope + terms.linear * spread / 2,
         problem.initial,
         problem.terminal * final.slope,
+        who.arriving(1),
     )
     # m and s have different units, and the residual must weigh them alike.
     sizes = jax.lax.stop_gradient(_sizes(alone, p))
 
     def echo(pair: Array) -> Array:
         m, s = pair * sizes
-        costate, nothing = p * m + s, jnp.zeros_like(g)
+        costate, nothing = p * m + who.born(s), jnp.zeros_like(g)
         push, load = through(slope * m) - own * m, slope * back(costate) - own * costate
-        return respond(push, load, nothing, nothing) / sizes
+        return respond(push, load, nothing, nothing, 0.0) / sizes
 
     pair, converged = fixed_point(echo, alone / sizes)
     m, s = pair * sizes
-    state = jnp.sum((cost.curvature * m / 2 + cost.slope) * m, axis=1) + cost.level
+    m = who.given_birth(m)
+    state = jnp.sum(who.born((cost.curvature * m / 2 + cost.slope) * m), axis=1) + cost.level
     jumps = (terms.quadratic * m + terms.linear) * m + terms.constant
-    rest = jnp.sum(g * (p * m + s) ** 2 + terms.diffusion * p + jumps * spread, axis=1) / 2
+    rest = who.born(g * (p * m + s) ** 2 + terms.diffusion * p + jumps * spread)
+    rest = jnp.sum(rest + who.arriving(2, m) * p, axis=1) / 2
     value = jnp.sum(quadrature(times) * (problem.running * state + rest))
     policy = LinearPolicy(times, g * p, g * (s - p * jax.vmap(problem.centre)(times)))
     status = jnp.where(converged, SOLVED, NO_FIXED_POINT)
@@ -84,24 +88,27 @@ def _sizes(pair: Float[Array, "2 nodes users"], p: Table) -> Float[Array, "2 1 1
 def _gains(problem: Centred, times: Float[Array, " nodes"]) -> _Gains:
     """Step `−p' = load − 2 decay p − g p²` backward, exactly for constant coefficients."""
 
+    def gains_at(t: Array, p: Array) -> _Gains:
+        network, who = problem.network(t), problem.presence(t)
+        return _Gains(p, network.spread(who.born(p)) + who.unborn(network.diagonal() ** 2 * p))
+
     def step(later: _Gains, interval: Array) -> tuple[_Gains, _Gains]:
         t, length = interval[0], interval[1] - interval[0]
         middle = t + length / 2
-        terms, network = problem.terms(middle), problem.network(t)
-        decay = problem.decay - terms.slope * problem.network(middle).diagonal()
+        terms, network = problem.terms(middle), problem.network(middle)
+        decay = problem.decay - terms.slope * network.diagonal()
 
         def earlier(spread: Array) -> _Gains:
             load = problem.running * problem.cost(middle).curvature + terms.quadratic * spread
             p = _riccati_step(later.own, load, decay, problem.authority, length)
-            return _Gains(p, network.spread(p))
+            return gains_at(t, p)
 
         gains = earlier((later.spread + earlier(later.spread).spread) / 2)
         return gains, gains
 
     last = problem.terminal * problem.cost(problem.end).curvature
     intervals = jnp.stack([times, jnp.append(times[1:], times[-1])], axis=1)
-    start = _Gains(last, problem.network(problem.end).spread(last))
-    return jax.lax.scan(step, start, intervals, reverse=True)[1]
+    return jax.lax.scan(step, gains_at(problem.end, last), intervals, reverse=True)[1]
 
 
 def _riccati_step(p: Array, load: Array, decay: Array, g: Array, length: Array) -> Array:

@@ -94,6 +94,8 @@ class LinearDynamics(NamedTuple):
     """The rate at which the terms settle after the start."""
     converged: Bool[ArrayLike, ""] = True
     """Whether the terms could be computed."""
+    presence: Callable[[Time], Vector] | None = None
+    """Each user's chance of having been born, 0 or 1 at the start. The terms are a born user's."""
 
 
 class Coefficients(NamedTuple):
