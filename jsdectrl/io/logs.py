@@ -12,10 +12,10 @@ from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes
 from jsdectrl.io.reading.dates import ORDERS
 from jsdectrl.io.reading.edges import Edges, as_network, read_edges
-from jsdectrl.io.reading.ids import number_ids, read_ids, read_references
+from jsdectrl.io.reading.ids import as_texts, note_lookalikes, number_ids, read_ids, read_references
 from jsdectrl.io.reading.opinions import Sentiment, find_opinions
 from jsdectrl.io.reading.posts import from_arrays, keep_where, place_in_time, timed_rows
-from jsdectrl.io.reading.roles import KNOWN, Roles, assign_roles, unused
+from jsdectrl.io.reading.roles import IGNORE, KNOWN, Roles, assign_roles, unused
 from jsdectrl.io.reading.sources import open_table
 from jsdectrl.io.reading.table import Table, simplified
 from jsdectrl.io.reading.times import PLAIN, checked_unit
@@ -112,6 +112,8 @@ def read_log(
 
     log = _assemble(posts, posters, edges, window, clock)
     reading = _describe(log, table, roles, edges) | {"rows": rows, "opinion_source": opinion_source}
+    reading["options"] = _options(table, columns, named, where, sentiment)
+    note_lookalikes(log.ids, table)
     notes.warn()
     return replace(log, reading=reading | asdict(notes))
 
@@ -167,3 +169,23 @@ def _describe(log: Log, table: Table, roles: Roles, edges: Edges | None) -> dict
         "date_order": table.date_order,
         "network": network,
     }
+
+
+def _options(
+    table: Table,
+    columns: str | Sequence[str] | None,
+    named: Mapping[str, str | None],
+    where: Mapping[str, Any] | None,
+    sentiment: Sentiment | None,
+) -> dict[str, Any]:
+    """The keywords that read a later log alike, with the guesses that a short one could miss."""
+    options = {role: str(header) for role, header in named.items() if header is not None} | {
+        "columns": columns if columns is None or isinstance(columns, str) else ",".join(columns),
+        "where": {str(header): as_texts(wanted) for header, wanted in (where or {}).items()},
+        "date_order": table.date_order,
+        "encoding": None if str(table.encoding).startswith("utf") else table.encoding,
+    }
+    if sentiment is not None:
+        # A function cannot be recorded, and VADER's scores would be on another scale.
+        options["text"] = IGNORE
+    return {keyword: value for keyword, value in options.items() if value}

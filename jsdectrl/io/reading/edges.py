@@ -1,6 +1,5 @@
 """Who can affect whom: edge lists, matrices and graphs."""
 
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,9 +8,8 @@ import scipy.sparse as sp
 from jaxtyping import Int
 
 from jsdectrl.errors import InputError
-from jsdectrl.io.notes import Notes, listed, name_lines
-from jsdectrl.io.reading.ids import number_ids, read_references
-from jsdectrl.io.reading.numbers import read_numbers
+from jsdectrl.io.notes import Notes, listed
+from jsdectrl.io.reading.ids import read_references
 from jsdectrl.io.reading.sources import from_columns, open_table
 from jsdectrl.io.reading.table import Table, simplified
 from jsdectrl.model.network import Network
@@ -26,7 +24,7 @@ _PAIRS = (
     "parent child, user1 user2, node1 node2, usera userb, u v"
 )
 _DIRECTED = [pair.split() for pair in _PAIRS.split(", ")]
-_KNOWN = {header + end for pair in _DIRECTED for header in pair for end in ("", "id")}
+EDGE_HEADERS = {header + end for pair in _DIRECTED for header in pair for end in ("", "id")}
 
 
 class Edges(NamedTuple):
@@ -46,7 +44,7 @@ def read_edges(network: Any, posters: pl.Series, encoding: str | None, notes: No
     elif hasattr(network, "is_directed") and hasattr(network, "nodes"):
         edges = _from_graph(network)
     else:
-        table = open_table(network, _NAME, _KNOWN, encoding, notes)
+        table = open_table(network, _NAME, EDGE_HEADERS, encoding, notes)
         edges = _from_table(_from_pairs(network, notes) if table is None else table, posters)
     named = edges.users.str.normalize("NFC").implode()
     linked = int(posters.str.normalize("NFC").is_in(named).sum())
@@ -56,28 +54,6 @@ def read_edges(network: Any, posters: pl.Series, encoding: str | None, notes: No
             f"({listed(edges.users.sort().to_list(), 3)}). Write the ids alike in both."
         )
     return edges
-
-
-def read_edge_list(path: str | os.PathLike[str]) -> tuple[list[str], sp.csr_array, bool]:
-    """An edge list without a log: its ids, its matrix, and whether it has weights.
-
-    Weights are a column called `weight`, or the third of three without a header. Those of a
-    repeated edge add up. Without any, each edge has weight 1.
-    """
-    table = open_table(path, _NAME, _KNOWN, None, Notes())
-    assert table is not None
-    edges = _from_table(table, pl.Series(dtype=pl.String))
-    ids, (causes, affected, _) = number_ids([edges.causes, edges.affected, edges.users])
-    headers = [simplified(header) for header in table.header]
-    wanted = {"weight", "weights", "w"} if table.named else {"3"} if len(headers) == 3 else set()
-    column = next((k for k, header in enumerate(headers) if header in wanted), None)
-    weights = np.ones(len(table)) if column is None else read_numbers(table, column)[0]
-    if np.isnan(weights).any():
-        lines = name_lines(table.lines[np.isnan(weights)])
-        raise InputError(f"{table.name}, {lines}: the weight is not a number. Give each edge one.")
-    table.notes.warn()
-    matrix = sp.csr_array((weights, (affected, causes)), shape=(len(ids), len(ids)))
-    return ids, matrix.sign() if column is None else matrix, column is not None
 
 
 def as_network(
@@ -120,7 +96,7 @@ def _from_pairs(pairs: Any, notes: Notes) -> Table:
 
 
 def _from_table(table: Table, posters: pl.Series) -> Edges:
-    ends = _ends(table)
+    ends = edge_ends(table)
     causes, affected = (read_references(table, column, posters) for column in ends)
     users = pl.concat([causes, affected]).drop_nulls().unique()
     if not len(users):
@@ -135,7 +111,7 @@ def _from_table(table: Table, posters: pl.Series) -> Edges:
     return Edges(causes.filter(whole), affected.filter(whole), users, table.name, direction)
 
 
-def _ends(table: Table) -> tuple[int, int]:
+def edge_ends(table: Table) -> tuple[int, int]:
     """The columns of the user who affects and of the one affected."""
     headers = [simplified(header).removesuffix("id") for header in table.header]
     for cause, affected in _DIRECTED:

@@ -5,7 +5,6 @@ import codecs
 import gzip
 import io
 import lzma
-import os
 import re
 import zipfile
 import zlib
@@ -16,6 +15,7 @@ from charset_normalizer import from_bytes
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes, option
+from jsdectrl.io.saving.archive import INDEX
 
 MAX_BYTES = 8 * 2**30
 _BLOCK = 2**26
@@ -77,7 +77,7 @@ def _unpacked(path: Path, data: bytes) -> bytes:
         return data
     with zipfile.ZipFile(packed) as archive:
         names = [n for n in archive.namelist() if not re.search(r"^__MACOSX/|/$", n)]
-        if "jsdectrl.json" in names:
+        if INDEX in names:
             raise InputError(f"{path} is a file that jsdectrl saved, not a table. Give the log.")
         if {"[Content_Types].xml", "mimetype"} & set(names):
             raise InputError(f"{path} is a workbook or a document. {_CURE}")
@@ -100,11 +100,6 @@ def _check_size(path: Path, size: int) -> None:
             f"{path} holds more than the limit of {MAX_BYTES / 2**30:g} GiB. Keep fewer columns "
             "or a shorter period."
         )
-
-
-def read_text(path: str | os.PathLike[str]) -> str:
-    """A text file in any common encoding."""
-    return as_utf8(read_bytes(Path(path)), Path(path).name, None, Notes())[0].decode()
 
 
 def as_utf8(data: bytes, name: str, encoding: str | None, notes: Notes) -> tuple[bytes, str]:
@@ -160,7 +155,7 @@ def _code_page(data: bytes, name: str, notes: Notes) -> str | None:
         notes.guess(name, guess, risky=True)
         return None
     # Digits and ASCII cells say nothing of the encoding, and would drown the cells that do.
-    cells = re.findall(rb"(?<![^,;\t\r\n])[^,;\t\r\n\x80-\xff]*+[\x80-\xff][^,;\t\r\n]*", data)
+    cells = re.findall(rb'(?<![^",;\t\r\n])[^",;\t\r\n\x80-\xff]*+[\x80-\xff][^",;\t\r\n]*', data)
     sample = b" ".join(dict.fromkeys(cells[:_SAMPLE]))
     best = from_bytes(sample, cp_isolation=_CODE_PAGES.split(), threshold=0.5).best()
     found = best.encoding if best and not _is_western(sample) else "cp1252"

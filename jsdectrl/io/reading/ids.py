@@ -1,10 +1,12 @@
 """Users' ids, which stay text, and their numbering."""
 
 import unicodedata
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import listed
@@ -69,10 +71,32 @@ def number_ids(columns: list[pl.Series]) -> tuple[list[str], list[Int[np.ndarray
     return ids, [column.to_numpy() for column in numbers]
 
 
-def matching(table: Table, header: str, wanted: object) -> np.ndarray:
-    """Which rows hold, in the column with this header, the value or one of a list of them."""
+def note_lookalikes(ids: Sequence[str], table: Table) -> None:
+    """Point out ids that may be one user's, typed in two ways, or nobody's. They stay as given."""
+    given = pl.Series(ids, dtype=pl.String)
+    plain = given.str.normalize("NFKC").str.to_lowercase()
+    plain = plain.str.replace(r"^(\d+)(\.0+|e\+00)$", "$1").str.replace_all(r"^[@0]+\B|^@|\.$", "")
+    alike = plain.is_duplicated()
+    if alike.any():
+        group = given.filter(plain == plain.filter(alike)[0]).to_list()
+        table.guess(
+            f"{alike.sum():,} ids look like another, such as {listed(group, 3)}, and were kept "
+            "apart. If they are the same users, write them alike.",
+            risky=True,
+        )
+    if len(markers := given.filter(is_missing(given))):
+        table.guess(f"{listed(markers.to_list())} is a user's id, not an empty cell.")
+
+
+def as_texts(wanted: Any) -> list[str]:
+    """A value, or each of a list of them, as text."""
     many = isinstance(wanted, list | tuple | set | frozenset | range | np.ndarray)
-    values = [unicodedata.normalize("NFC", str(v)).strip() for v in (wanted if many else [wanted])]
+    return sorted(str(value).strip() for value in (wanted if many else [wanted]))
+
+
+def matching(table: Table, header: str, wanted: Any) -> Bool[np.ndarray, " rows"]:
+    """Which rows hold, in the column with this header, the value or one of a list of them."""
+    values = [unicodedata.normalize("NFC", value) for value in as_texts(wanted)]
     values += [value.lower() for value in values if value in ("True", "False")]
     cells = table.text(table.find(header)).fill_null("").str.normalize("NFC")
     return cells.is_in(values).to_numpy()

@@ -88,7 +88,7 @@ def place_in_time(
         check_clock(times, clock, table)
         times = times._replace(dated=clock.dated)
     start, end = (
-        None if bound is None else read_bound(name, bound, times, order)
+        None if bound is None else read_bound(name, bound, times.dated, order)
         for name, bound in zip(("start", "end"), bounds, strict=True)
     )
     if start is not None and end is not None and start >= end:

@@ -1,6 +1,7 @@
 """JSON lines, and JSON arrays of objects."""
 
 import json
+import re
 from collections.abc import Iterator
 from io import BytesIO
 from itertools import islice
@@ -18,11 +19,20 @@ _BATCH = 100_000
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=lambda _: None)
 
 
+def is_json(data: bytes) -> bool:
+    """Whether text opens, after any comments, with an object or an array of objects."""
+    return bool(re.compile(rb'(\[\s*)?\{\s*"|\[\s*\]\s*$').match(data, _start(data)))
+
+
+def _start(data: bytes) -> int:
+    return next(re.finditer(rb"(?:\s|(?:#|//|```).*)*+", data)).end()
+
+
 def read_records(data: bytes, name: str, notes: Notes) -> Table:
     """A table with one row an object. The key `id` inside `user` becomes the column `user.id`."""
-    is_array = data.lstrip()[:1] == b"["
     check_shape(name, data.count(b"\n"), 0)
-    records = enumerate(_array(data, name), 1) if is_array else _lines(data)
+    document = _document(data, name)
+    records = _lines(data, name, notes) if document is None else enumerate(document, 1)
     frames, lines, broken = [], [], []
     while batch := list(islice(records, _BATCH)):
         lines += [line for line, _ in batch]
@@ -32,7 +42,7 @@ def read_records(data: bytes, name: str, notes: Notes) -> Table:
         check_shape(name, len(lines), len(keys))
         frames.append(pl.DataFrame([_column(key, rows) for key in keys]))
     frame = pl.concat(frames, how="diagonal") if frames else pl.DataFrame()
-    kind = "a JSON array" if is_array else "JSON lines"
+    kind = "JSON lines" if document is None else "JSON"
     table = Table(name, kind, frame.columns, frame.get_columns(), np.array(lines, int), notes)
     bad = np.array(broken, bool)
     table.refuse_many(bad, "not a JSON object", "Give one object a line, or an array of objects.")
@@ -40,22 +50,47 @@ def read_records(data: bytes, name: str, notes: Notes) -> Table:
     return table
 
 
-def _array(data: bytes, name: str) -> list[Any]:
+def _document(data: bytes, name: str) -> list[Any] | None:
+    """The rows of a file that is one JSON value. None for JSON lines."""
+    start = _start(data)
+    if re.compile(rb"\{.*[^[\s] *\n(\s|(#|//).*)*+\{").match(data, start):
+        return None
     try:
-        return _DECODER.decode(data.decode())
+        value = _DECODER.decode(data[start:].decode().rstrip().removesuffix("```"))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(
             f"{name} is not valid JSON: {error}. Give one object a line, or an array of objects."
         ) from None
+    return value if isinstance(value, list) else _rows_of(value)
 
 
-def _lines(data: bytes) -> Iterator[tuple[int, Any]]:
+def _rows_of(value: dict[str, Any]) -> list[Any]:
+    """The one array of objects inside an object, or its columns; or else it is one row."""
+    parts = list(value.values())
+    tables = [
+        part for part in parts if isinstance(part, list) and part and isinstance(part[0], dict)
+    ]
+    if len(tables) == 1:
+        return tables[0]
+    if all(isinstance(part, dict) and part.keys() == parts[0].keys() for part in parts):
+        return [{header: cells[row] for header, cells in value.items()} for row in parts[0]]
+    if all(isinstance(part, list) and len(part) == len(parts[0]) for part in parts):
+        return [dict(zip(value, row, strict=True)) for row in zip(*parts, strict=True)]
+    return [value]
+
+
+def _lines(data: bytes, name: str, notes: Notes) -> Iterator[tuple[int, Any]]:
+    comments = []
     for number, line in enumerate(BytesIO(data), 1):
-        if text := line.decode().strip().removesuffix(","):
+        text = line.decode().strip().removesuffix(",")
+        if text.startswith(("#", "//", "```")):
+            comments.append(number)
+        elif text:
             try:
-                yield number, _DECODER.decode(text)
+                yield number, _DECODER.decode(re.sub(r",\s*}$", "}", text))
             except (json.JSONDecodeError, RecursionError):
                 yield number, None
+    notes.skip(name, "a comment", comments)
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str | None]:

@@ -14,7 +14,7 @@ from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes
 from jsdectrl.io.reading.delimited import read_delimited
 from jsdectrl.io.reading.files import as_utf8, read_bytes
-from jsdectrl.io.reading.records import read_records
+from jsdectrl.io.reading.records import is_json, read_records
 from jsdectrl.io.reading.table import Table, check_shape
 
 
@@ -100,7 +100,7 @@ def _from_file(path: Path, known: Collection[str], encoding: str | None, notes: 
         raise InputError(f"{path} is empty. Export it again.")
     if re.match(rb"(?i)\s*<(!doctype|html|\?xml)", data):
         raise InputError(f"{path} is a web page or XML. Save the table itself, as CSV.")
-    if re.match(rb'\s*(```\w*\s*)?(\[\s*)?\{\s*"|\s*\[\s*\]\s*$', data):
+    if is_json(data):
         table = read_records(data, name, notes)
     else:
         table = read_delimited(data, name, known, notes)

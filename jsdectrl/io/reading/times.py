@@ -20,6 +20,8 @@ PLAIN = "unit"
 # Unix seconds from mid-1979 to 2103. Milliseconds and finer lie in ranges that do not overlap it.
 _UNIX = 3e8, 4.2e9
 _UNIX_UNITS = ("seconds", "milliseconds", "microseconds", "nanoseconds")
+# A spreadsheet's day numbers, from 1990 to 2069.
+_SERIAL, _SERIAL_1970 = (32_874, 62_000), 25_569
 _COMPACT = r"^(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(([01]\d|2[0-3])[0-5]\d[0-5]\d)?$"
 _DATE = (
     r"\d:\d\d|\d[-/]\d+[-/]\d|\d\. ?\d\d?\. ?\d{2,4}\b|\d.*\pL{3}.*\d|\pL{3}.*\d{4}|\d[年년]|\d{8}T"
@@ -85,6 +87,10 @@ def read_times(table: Table, columns: list[int], order: str | None, plain: bool)
             return Times(read_dates(table.text(column), order, table), True)
         if (seconds := _unix_seconds(values, table)) is not None:
             return Times(seconds, True)
+        is_date = re.search("dat[eu]|created", table.header[column], re.IGNORECASE)
+        if is_date and _SERIAL[0] < np.nanmin(values) and np.nanmax(values) < _SERIAL[1]:
+            table.guess("times are a spreadsheet's dates, which count days from 1900.")
+            return Times(np.round((values - _SERIAL_1970) * SECONDS["day"], 3), True)
     return Times(values, False, _unit_in(table.header[column]))
 
 
@@ -119,13 +125,18 @@ def _unit_in(header: str) -> str | None:
     return unit_named(words[-1]) if words and (len(words) > 1 or len(words[0]) > 1) else None
 
 
-def read_bound(name: str, value: Any, times: Times, order: str | None) -> float:
-    """The start or the end of the window, in the units of `times`."""
+def parse_time(value: Any, clock: Clock, *, name: str = "time", order: str | None = None) -> float:
+    """A date or a number, written as the log of this clock writes them, in model time."""
+    return (read_bound(name, value, clock.dated, order) - clock.origin) / clock.scale
+
+
+def read_bound(name: str, value: Any, dated: bool, order: str | None) -> float:
+    """One time that the user gave: Unix seconds for a dated log, else the number itself."""
     table = from_columns([("", [value])], name, "", Notes())
-    bound = read_times(table, [0], order, plain=not times.dated)
-    if np.isnan(bound.values[0]) or bound.dated != times.dated:
-        wanted = "a date, such as 2024-01-31T12:00Z" if times.dated else "a number"
-        raise InputError(f"Cannot use {value!r} as the {name} of this log. Give {wanted}.")
+    bound = read_times(table, [0], order, plain=not dated)
+    if np.isnan(bound.values[0]) or bound.dated != dated:
+        wanted = "a date, such as 2024-01-31T12:00Z" if dated else "a number"
+        raise InputError(f"Cannot use {value!r} for {name}. Give {wanted}, like the log's times.")
     return float(bound.values[0])
 
 

@@ -1,0 +1,63 @@
+"""Save fits, models, problems, policies and controllers, and load them in any later release."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from jsdectrl.errors import InputError
+from jsdectrl.io.atomic import write_atomically
+from jsdectrl.io.saving.archive import Arrays, damaged, has_index, pack, unpack
+from jsdectrl.io.saving.values import UnknownError, decode, encode
+
+# What a constructor raises when it is given fields of the wrong type or shape.
+_MISFITS = (ValueError, TypeError, LookupError, AttributeError, RecursionError)
+
+
+def save(path: str | os.PathLike[str], thing: Any) -> None:
+    """Write a file of numbers and text, with no code. A failure leaves any earlier file whole.
+
+    Args:
+        path: Where to write. The usual suffix is `.jsd`.
+        thing: The result of `fit`, a model, a `Problem`, the result of `solve`, one of jsdectrl's
+            policies or a `Controller`; or a list or a dict of them.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"save takes the path first, not a {type(path).__name__}: save(path, thing)."
+        )
+    arrays, name = Arrays(), type(thing).__name__
+    content = encode(thing, arrays, name)
+    try:
+        decode(content, arrays)
+    except _MISFITS as error:
+        raise InputError(
+            f"Cannot save this {name}, as it could not be loaded again. Of a batch made with vmap, "
+            f"save one at a time. The fault: {error}"
+        ) from None
+    write_atomically(path, pack(content, arrays))
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Read what `save` wrote, in this or any earlier release. No code in the file is ever run.
+
+    Parameters come in JAX's present precision. Times and ids are exactly those that were saved.
+    """
+    path = Path(path).expanduser()
+    content, arrays = unpack(path)
+    try:
+        return decode(content, arrays)
+    except UnknownError as unknown:
+        raise InputError(
+            f"{path} holds {unknown}, which a later release of jsdectrl wrote. Upgrade jsdectrl."
+        ) from None
+    except (*_MISFITS, MemoryError) as error:
+        raise damaged(path, error) from None
+
+
+def is_saved(source: Any) -> bool:
+    """Whether this is the path of a saved file, even a damaged one, and so not a log."""
+    try:
+        path = Path(source).expanduser()
+        return path.is_file() and has_index(path)
+    except (TypeError, OSError):
+        return False

@@ -1,0 +1,111 @@
+"""What can be saved, under which names.
+
+These names are the format: files of every earlier release hold them. Rename a class or an
+attribute freely and mend its entry here, but never rename or remove a kind or a field. A new field
+needs a default in `build`, as earlier files lack it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from jsdectrl.baselines.greedy import ThresholdPolicy
+from jsdectrl.baselines.searched import Searched
+from jsdectrl.control.foresight import Foresight
+from jsdectrl.control.linear_policy import LinearPolicy
+from jsdectrl.control.live import Controller
+from jsdectrl.control.replanning import Replanning
+from jsdectrl.control.solve import Method, Solution
+from jsdectrl.learning.fitted import Fitted
+from jsdectrl.model.events import Events
+from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.log import Clock
+from jsdectrl.model.network import Network
+from jsdectrl.model.objectives import Maximize, Track
+from jsdectrl.model.opinion import Opinion
+from jsdectrl.model.problem import Problem
+from jsdectrl.model.schedule import Schedule
+
+
+class Kind(NamedTuple):
+    """How one class is saved.
+
+    Attributes:
+        type: The class.
+        fields: The names of what is stored, with spaces between.
+        build: Makes the object from its fields, as keywords. By default the class itself, which
+            checks them as it checks a user's.
+        parts: Gives the fields' values by name. By default they are the object's attributes.
+    """
+
+    type: type
+    fields: str
+    build: Callable[..., Any] | None = None
+    parts: Callable[[Any], dict[str, Any]] | None = None
+
+
+def _on_device(cls: type) -> Callable[..., Any]:
+    """Build a class that takes JAX arrays as they come, in JAX's present precision."""
+
+    def moved(leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray):
+            return leaf
+        dtype = jnp.result_type(float) if leaf.dtype.kind == "f" else leaf.dtype
+        return jax.device_put(leaf.astype(dtype))
+
+    return lambda **fields: cls(**jax.tree.map(moved, fields))
+
+
+def _network_parts(network: Network) -> dict[str, Any]:
+    pattern = network.pattern
+    return {
+        "row_starts": pattern.row_starts,
+        "columns": pattern.columns,
+        "weights": network.weights,
+    }
+
+
+def _network(row_starts: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> Network:
+    matrix = sp.csr_array((weights, columns, row_starts), shape=(len(row_starts) - 1,) * 2)
+    matrix.check_format()
+    return Network(matrix)
+
+
+def _controller_parts(controller: Controller) -> dict[str, Any]:
+    return {"fitted": controller.fitted, "problem": controller.problem, "state": controller.state()}
+
+
+_PRICES = "rho running terminal weights control_weights"
+
+KINDS = {
+    "network": Kind(Network, "row_starts columns weights", _network, _network_parts),
+    "schedule": Kind(Schedule, "times values period"),
+    "events": Kind(Events, "times users marks start horizon population"),
+    "clock": Kind(Clock, "unit origin scale seconds dated"),
+    "hawkes": Kind(Hawkes, "base excitation decay initial"),
+    "opinion": Kind(Opinion, "activity base influence decay noise content"),
+    "track": Kind(Track, f"target {_PRICES}"),
+    "maximize": Kind(Maximize, _PRICES),
+    "problem": Kind(Problem, "model objective x0 horizon controlled bounds"),
+    "fit": Kind(
+        Fitted,
+        "activity opinion measurement_noise base_spread events ids clock network addressees "
+        "reading log_likelihood branching_ratio converged warnings holdout settings",
+    ),
+    "method": Kind(Method, "name nodes"),
+    "solution": Kind(Solution, "value policy status method", _on_device(Solution)),
+    "linear_policy": Kind(LinearPolicy, "times gain offset bounds", _on_device(LinearPolicy)),
+    "replanning_policy": Kind(Replanning, "problem first plans method", _on_device(Replanning)),
+    "foresight_policy": Kind(Foresight, "problem fallback method", _on_device(Foresight)),
+    "searched_policy": Kind(Searched, "policy rollouts costs", _on_device(Searched)),
+    "threshold_policy": Kind(
+        ThresholdPolicy,
+        "objective times threshold push checkpoints bounds",
+        _on_device(ThresholdPolicy),
+    ),
+    "controller": Kind(Controller, "fitted problem state", Controller.resume, _controller_parts),
+}

@@ -1,0 +1,90 @@
+"""Objects to JSON values and arrays, and back."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.core import Tracer
+
+from jsdectrl.errors import InputError
+from jsdectrl.io.saving.archive import Arrays
+from jsdectrl.io.saving.kinds import KINDS
+
+_NAMES = {kind.type: name for name, kind in KINDS.items()}
+
+
+class UnknownError(Exception):
+    """A kind or a field that this release does not have."""
+
+
+def encode(value: Any, arrays: Arrays, place: str) -> Any:
+    """A value as JSON, with its arrays put aside. `place` says where it is, for errors."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"kind": "number", "text": str(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Tracer):
+        raise InputError(f"Cannot save {place}, which JAX is tracing. Save outside jit and vmap.")
+    if isinstance(value, np.ndarray | jax.Array) and getattr(value.dtype, "kind", "") in set(
+        "biuf"
+    ):
+        return {"kind": "array", "file": arrays.put(np.asarray(value))}
+    if name := _NAMES.get(type(value)):
+        kind = KINDS[name]
+        keys = kind.fields.split()
+        parts = kind.parts(value) if kind.parts else {key: getattr(value, key) for key in keys}
+        return {"kind": name} | {key: encode(parts[key], arrays, f"{place}.{key}") for key in keys}
+    if type(value) in (list, tuple):
+        items = [encode(item, arrays, f"{place}[{k}]") for k, item in enumerate(value)]
+        return items if isinstance(value, list) else {"kind": "tuple", "items": items}
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        items = {key: encode(item, arrays, f"{place}[{key!r}]") for key, item in value.items()}
+        return {"kind": "mapping", "items": items}
+    raise InputError(f"Cannot save {place}: {_refusal(value)}")
+
+
+def _refusal(value: Any) -> str:
+    name = type(value).__name__
+    if callable(value) and (not isinstance(value, eqx.Module) or name.startswith("_")):
+        return (
+            "it is a function, and a saved file holds no code. Give a function of time as a "
+            "Schedule. For a policy, keep the code and save its problem."
+        )
+    if isinstance(value, eqx.Module):
+        return (
+            f"a {name} depends on your own code, which a saved file does not hold. Keep that code, "
+            "and store its arrays with equinox.tree_serialise_leaves."
+        )
+    return (
+        f"a {name} is nothing that a saved file holds. Save a fit, a model, a problem, a solution, "
+        "a policy or a controller."
+    )
+
+
+def decode(node: Any, arrays: Arrays) -> Any:
+    """The value that `encode` made this of. Only the classes of `KINDS` are ever built."""
+    if isinstance(node, list):
+        return [decode(item, arrays) for item in node]
+    if not isinstance(node, dict):
+        return node
+    match name := node["kind"]:
+        case "number":
+            return float(node["text"])
+        case "array":
+            return arrays.get(node["file"])
+        case "tuple":
+            return tuple(decode(node["items"], arrays))
+        case "mapping":
+            return {key: decode(item, arrays) for key, item in node["items"].items()}
+    if name not in KINDS:
+        raise UnknownError(f"the kind {name!r:.40}")
+    kind = KINDS[name]
+    if unknown := sorted(node.keys() - {"kind", *kind.fields.split()}):
+        raise UnknownError(f"the field {unknown[0]!r:.40} of a {name}")
+    fields = {key: decode(item, arrays) for key, item in node.items() if key != "kind"}
+    return (kind.build or kind.type)(**fields)
