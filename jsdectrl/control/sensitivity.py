@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jsdectrl.control.solve import Method, Solution, choose_method, plan
+from jsdectrl.control.solve import solve
 from jsdectrl.model.checks import as_count
 from jsdectrl.model.network import Network
 from jsdectrl.model.problem import Problem, check_problem
@@ -104,14 +104,12 @@ def sensitivities(
         method: The solver. The sparse one's gradient takes O(edges).
     """
     check_problem(problem)
-    chosen = choose_method(problem, method)
 
     def by_user(path: tuple, part: Any) -> Any:
         return jnp.broadcast_to(part, problem.users) if _is_per_user(path, part) else part
 
     widened = jax.tree.map_with_path(by_user, problem, is_leaf=_is_network)
-    (value, solution), gradient = _differentiate(widened, chosen)
-    solution.check()
+    value, gradient = eqx.filter_value_and_grad(lambda at: solve(at, method).value)(widened)
     given, users, edges = _parts(problem), {}, {}
     for name, part in _parts(gradient).items():
         if isinstance(part, Network):
@@ -119,13 +117,6 @@ def sensitivities(
         else:
             users[name] = np.asarray(part, float)
     return Sensitivities(float(value), users, edges, problem)
-
-
-@eqx.filter_jit
-@eqx.filter_value_and_grad(has_aux=True)
-def _differentiate(problem: Problem, method: Method) -> tuple[Array, Solution]:
-    solution = Solution(*plan(problem, method, jnp.zeros(())), method.name)
-    return solution.value, solution
 
 
 def _parts(problem: Problem) -> dict[str, Any]:
