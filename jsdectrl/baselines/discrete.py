@@ -3,6 +3,7 @@
     ξ' = keep ξ + reach (pull + u + the network's mean push) + noise
 
 `keep` and `reach` make a user's own decay exact. State costs are summed by the trapezoid rule.
+Where users are born over time, each one's ξ and value are those given its birth.
 """
 
 from typing import NamedTuple
@@ -56,8 +57,22 @@ def make_grid(problem: Centred, steps: int) -> Grid:
 
 def forcing(problem: Centred, t: Array, state: Vector) -> Vector:
     """The mean velocity, but for the user's own decay and the control."""
-    terms = problem.terms(t)
-    return problem.pull + problem.network(t) @ (terms.slope * state + terms.level)
+    terms, network, who = problem.terms(t), problem.network(t), problem.presence(t)
+    said = terms.slope * state + terms.level
+    return problem.pull + network @ who.born(said) + who.unborn(network.diagonal() * said)
+
+
+def first_state(problem: Centred) -> Vector:
+    """ξ at the start, of the unborn too."""
+    return problem.initial + problem.presence(problem.start).waiting()
+
+
+def with_newborn(problem: Centred, start: Array, end: Array, state: Vector) -> Vector:
+    """The mean ξ at the end of a step, once those born within it are counted."""
+    before, after = problem.presence(start), problem.presence(end)
+    if after.share is None or before.share is None or after.newborn is None:
+        return state
+    return after.given_birth(before.share * state + (after.share - before.share) * after.newborn)
 
 
 def multiply(matrix: Matrices, other: Array) -> Array:
@@ -69,6 +84,7 @@ def curvatures(problem: Centred, grid: Grid) -> tuple[Curvatures, Matrices]:
     """Bellman's recursion for P, and P at the horizon. Large problems keep its diagonal alone."""
     users, steps = len(problem.initial), len(grid.times) - 1
     dense = users <= _MOST_DENSE_USERS and steps * users**2 <= _MOST_DENSE_ENTRIES
+    dense = dense and problem.presence(problem.start).share is None
     embed = jnp.diag if dense else jnp.asarray
     response = problem.authority * grid.reach / grid.length
 
@@ -87,11 +103,16 @@ def curvatures(problem: Centred, grid: Grid) -> tuple[Curvatures, Matrices]:
             carried = (carried + carried.T) / 2
             spread = network.dense_spread(later, network.transposed(later))
         else:
+            who, diagonal = problem.presence(t + grid.length / 2), network.diagonal()
+
+            def spread_of(p: Vector) -> Vector:
+                return network.spread(who.born(p)) + who.unborn(diagonal**2 * p)
+
             shrink = 1 / (1 + later * response * grid.reach)
-            relaxed, own = shrink * later, heard * network.diagonal()
+            relaxed, own = shrink * later, heard * diagonal
             carried = grid.keep * (grid.keep + 2 * own) * relaxed
-            carried += heard**2 * network.spread(relaxed)
-            gain, spread = response * relaxed * (grid.keep + own), network.spread(later)
+            carried += heard**2 * spread_of(relaxed)
+            gain, spread = response * relaxed * (grid.keep + own), spread_of(later)
         spread = spread * grid.reach**2 / grid.length
         now = carried + embed(weight * problem.cost(t).curvature + terms.quadratic * spread)
         return now, Curvatures(now, shrink, spread, gain)

@@ -66,6 +66,8 @@ class Space(NamedTuple):
 
 def search_space(problem: Problem, feedback: bool) -> Space:
     """The family for a problem, less the directions that repeat others or change nothing."""
+    if not isinstance(feedback, bool | np.bool_):
+        raise InputError(f"feedback must be True or False (open loop), not {feedback!r:.60}.")
     nodes = choose_method(problem, "sparse").nodes if problem.turns else _NODES
     family, overlaps = _build(problem, nodes, jnp.asarray(feedback, float))
     if not np.isfinite(overlaps).all():

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import Bounds, minimize
 
-from jsdectrl.baselines.discrete import curvatures, forcing, make_grid
+from jsdectrl.baselines.discrete import curvatures, first_state, forcing, make_grid, with_newborn
 from jsdectrl.control.centred import centre_problem
 from jsdectrl.control.linear_policy import LinearPolicy
 from jsdectrl.control.solve import choose_method
@@ -16,6 +16,8 @@ from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.process import Vector
 from jsdectrl.numerics.relaxation import phi
 from jsdectrl.simulation.resolution import choose_resolution
+
+_RARELY_BORN = 1e-4
 
 
 def slant(problem: Problem) -> LinearPolicy:
@@ -71,28 +73,33 @@ def _derivatives(given: Problem, u: Vector, steps: int, nodes: int) -> tuple[Vec
     """The expected cost's gradient in u, and its curvature as it would be with no network."""
     problem = centre_problem(given, 0.0, nodes)
     grid = make_grid(problem, steps)
-    spreads = curvatures(problem._replace(authority=jnp.zeros_like(u)), grid)[0].spread
-    late = grid.length * phi(problem.decay * grid.length, 2)
+    stages = curvatures(problem._replace(authority=jnp.zeros_like(u)), grid)[0]
+    own = stages.now if stages.now.ndim == 2 else jnp.diagonal(stages.now, 0, 1, 2)
+    late, price = grid.length * phi(problem.decay * grid.length, 2), given.objective.price
 
     def expected_cost(u: Vector) -> Array:
         @jax.checkpoint
-        def advance(state: Vector, step: tuple[Array, Array, Vector]) -> tuple[Vector, Array]:
-            end, weight, spread = step
-            push = forcing(problem, end - grid.length, state)
+        def advance(state: Vector, step: tuple[Array, ...]) -> tuple[Vector, Array]:
+            end, weight, spread, curvature = step
+            start, middle = end - grid.length, end - grid.length / 2
+            state = with_newborn(problem, start, middle, state)
+            push = forcing(problem, start, state)
             rough = grid.keep * state + grid.reach * (push + u)
             moved = rough + late * (forcing(problem, end, rough) - push)
-            terms, cost = problem.terms(end - grid.length / 2), problem.cost(end)
-            middle = (state + moved) / 2
-            jumps = (terms.quadratic * middle + terms.linear) * middle * spread / 2
-            return moved, jnp.sum(
-                weight * (cost.curvature * moved / 2 + cost.slope) * moved + jumps
-            )
+            mean, moved = (state + moved) / 2, with_newborn(problem, middle, end, moved)
+            terms, who, cost = problem.terms(middle), problem.presence(middle), problem.cost(end)
+            jumps = (terms.quadratic * mean + terms.linear) * mean * spread
+            # Like jumps, births add variance: the newborn start away from the others' mean.
+            births = who.arriving(2, mean) * curvature * grid.length
+            during = (who.born(jumps + price * grid.length * u**2) + births) / 2
+            after = problem.presence(end).born((cost.curvature * moved / 2 + cost.slope) * moved)
+            return moved, jnp.sum(during + weight * after)
 
-        inputs = grid.times[1:], grid.weights[1:], spreads
-        return jax.lax.scan(advance, problem.initial, inputs)[1].sum()
+        inputs = grid.times[1:], grid.weights[1:], stages.spread, own
+        return jax.lax.scan(advance, first_state(problem), inputs)[1].sum()
 
-    price = given.objective.price * given.horizon
     response = grid.times * phi(problem.decay * grid.times, 1)
-    curvature = price + problem.cost(problem.end).curvature * jnp.sum(grid.weights * response**2)
-    gradient = jax.grad(expected_cost)(u) + price * u
-    return jnp.where(problem.converged, gradient, jnp.nan), curvature
+    held = problem.cost(problem.end).curvature * jnp.sum(grid.weights * response**2)
+    curvature = held + price * given.horizon
+    there = problem.presence(problem.end).born(curvature) + _RARELY_BORN * curvature
+    return jnp.where(problem.converged, jax.grad(expected_cost)(u), jnp.nan), there

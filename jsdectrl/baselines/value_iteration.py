@@ -6,7 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jsdectrl.baselines.discrete import Curvatures, curvatures, forcing, make_grid, multiply
+from jsdectrl.baselines.discrete import (
+    Curvatures,
+    curvatures,
+    first_state,
+    forcing,
+    make_grid,
+    multiply,
+    with_newborn,
+)
 from jsdectrl.control.centred import centre_problem
 from jsdectrl.control.linear_policy import LinearPolicy
 from jsdectrl.control.solve import choose_method
@@ -27,9 +35,9 @@ _MOST_REFINED_ENTRIES = 2**23
 def value_iteration(problem: Problem, *, steps: int | None = None) -> LinearPolicy:
     """`V_k(x) = min_u [cost of step k + E V_{k+1}(x')]`, from the horizon back to 0.
 
-    The value function is quadratic, so each minimum is exact. Beyond 300 users it keeps one
-    curvature a user, and takes its slope along the mean path, repeating the recursion until the two
-    agree. Like `solve`, it plans at the mean intensity, and clips the policy to any bounds.
+    The value function is quadratic, so each minimum is exact. Beyond 300 users, and with births,
+    it keeps one curvature a user and takes its slope along the mean path, repeating the recursion
+    until the two agree. Like `solve`, it plans at the mean intensity and clips to any bounds.
 
     Args:
         problem: A linear model with `Track` or `Maximize`.
@@ -75,10 +83,12 @@ def _iterate(given: Problem, steps: int, nodes: int) -> tuple[LinearPolicy, Bool
         stage: Curvatures = step[4]
         terms, cost = problem.terms(middle), problem.cost(t)
         ahead = multiply(stage.shrink, multiply(curvature, drifted(middle, state)) + linear)
+        network, who = problem.network(middle), problem.presence(middle)
+        reached = network.transposed(who.born(ahead)) + who.unborn(network.diagonal() * ahead)
         slope = (
             weight * (cost.curvature * state + cost.slope)
             + grid.keep * ahead
-            + grid.reach * terms.slope * problem.network(middle).transposed(ahead)
+            + grid.reach * terms.slope * reached
             + (terms.quadratic * state + terms.linear / 2) * stage.spread
         )
         control = -problem.authority * grid.reach / grid.length * ahead
@@ -92,10 +102,12 @@ def _iterate(given: Problem, steps: int, nodes: int) -> tuple[LinearPolicy, Bool
 
     def forward(state: Vector, step: tuple[Array, Array, Vector]) -> tuple[Vector, Vector]:
         middle, gain, offset = step
-        return drifted(middle, state) - grid.reach * (multiply(gain, state) + offset), state
+        moved = drifted(middle, state) - grid.reach * (multiply(gain, state) + offset)
+        half = grid.length / 2
+        return with_newborn(problem, middle - half, middle + half, moved), state
 
     def next_path(path: Table) -> Table:
-        return jax.lax.scan(forward, problem.initial, (middles, stages.gain, offsets(path)))[1]
+        return jax.lax.scan(forward, first_state(problem), (middles, stages.gain, offsets(path)))[1]
 
     path, converged = jnp.zeros((steps, given.users)), problem.converged
     if last.ndim == 1:

@@ -20,6 +20,7 @@ _METHODS = {
     "greedy": ("Greedy", "#009E73"),
     "slant": ("Slant", "#CC79A7"),
     "idle": ("No control", "#6E6E6E"),
+    "no_network": ("HJB, network ignored", "#2B2B2B"),
     "replan": ("HJB, replanned", "#004166"),
     "foresight": ("Algorithm 1 (sees the future)", "#B3A400"),
     "linear": ("Trained, linear", "#7B52AB"),

@@ -1,15 +1,40 @@
 """The paper's synthetic experiment, and a strongly coupled one of the same size."""
 
+from typing import Any, NamedTuple
+
+import jax
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import PRNGKeyArray
 
+from jsdectrl.baselines.registry import NAMES
 from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.network import Network
 from jsdectrl.model.objectives import Maximize, Track
 from jsdectrl.model.opinion import Opinion
 from jsdectrl.model.problem import Problem
+from jsdectrl.progress import Progress
 
 STATED_RHO = 10.0
 CHEAP_RHO = 0.1
+COUPLED_RHO = 1.0
+_DEGREE = 10
+
+
+class Run(NamedTuple):
+    """What every figure is made with."""
+
+    seed: int
+    progress: Progress
+    users: int = 1000
+    paths: int = 256
+    tasks: tuple[str, ...] = ("LSOG", "OIM")
+    methods: tuple[str, ...] = NAMES
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        """The seed, for JAX."""
+        return jax.random.key(self.seed)
 
 
 def paper_model(users: int, seed: int) -> Opinion:
@@ -24,16 +49,42 @@ def coupled_model(users: int, seed: int) -> Opinion:
 
     A post has 0.3 children, and the network gives back 80% of what an opinion loses by decay.
     """
-    random, edges, branching = np.random.default_rng(seed), 10 * users, 0.3
+    random, edges, branching = np.random.default_rng(seed), _DEGREE * users, 0.3
     appeal = np.arange(1, users + 1) ** -0.5
     sources = random.choice(users, edges, p=random.permutation(appeal) / appeal.sum())
-    ends = np.repeat(np.arange(users), 10), sources
-    network = sp.csr_array((random.uniform(0, 0.2, edges), ends), shape=(users, users))
+    ends = np.repeat(np.arange(users), _DEGREE), sources
+    network = sp.csr_array((random.uniform(0, 2 / _DEGREE, edges), ends), shape=(users, users))
     influence = 0.8 * (1 - branching) * network
     activity = Hawkes(1.0, branching * network)
     return Opinion(activity, random.uniform(-1, 1, users), influence, noise=0.2)
 
 
-def paper_problem(model: Opinion, task: str, rho: float) -> Problem:
-    """From −10, over 10 units of time: "LSOG" tracks 1 and "OIM" maximises."""
-    return Problem(model, Track(1.0, rho) if task == "LSOG" else Maximize(rho), -10.0, 10.0)
+def paper_problem(
+    model: Opinion,
+    task: str,
+    rho: float,
+    *,
+    x0: Any = -10.0,
+    target: Any = 1.0,
+    horizon: float = 10,
+) -> Problem:
+    """The task "LSOG" tracks the target, and "OIM" maximises.
+
+    Every such problem of one size has arrays of the same shapes, so they share compiled code.
+    """
+    ones, posting = np.ones(model.users), model.activity
+    assert isinstance(posting, Hawkes)
+    activity = Hawkes(posting.base * ones, _padded(posting.excitation), posting.decay)  # pyright: ignore
+    base, noise = model.base * ones, model.noise * ones  # pyright: ignore[reportOperatorIssue]
+    model = Opinion(activity, base, _padded(model.influence), model.decay, noise, model.content)
+    objective = Track(target * ones, rho) if task == "LSOG" else Maximize(rho)
+    return Problem(model, objective, x0 * ones, horizon)
+
+
+def _padded(network: Network) -> sp.csr_array:
+    """The same matrix, with stored zeros up to the most edges that a fitted one can have."""
+    matrix, users = network.to_scipy().tocoo(), network.users
+    places, edges = np.ravel_multi_index(matrix.coords, (users, users)), (_DEGREE + 1) * users
+    free = np.setdiff1d(np.arange(edges), places)[: edges - len(places)]
+    entries = np.r_[matrix.data, np.zeros(len(free))], np.divmod(np.r_[places, free], users)
+    return sp.csr_array(entries, shape=(users, users))

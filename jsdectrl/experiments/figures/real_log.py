@@ -1,0 +1,126 @@
+"""The experiment on one real log: fit its past, guide from there, and score on its future."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jsdectrl.errors import InputError
+from jsdectrl.experiments.comparison import compare_methods
+from jsdectrl.experiments.figures.accuracy import prediction_accuracy, true_costs
+from jsdectrl.experiments.figures.made import Row
+from jsdectrl.experiments.figures.settings import Run
+from jsdectrl.learning.candidates import find_candidates
+from jsdectrl.learning.fitting import fit
+from jsdectrl.learning.growth import grow
+from jsdectrl.learning.history import cut_before_last, events_until
+from jsdectrl.model.log import Log
+from jsdectrl.model.network import Network
+from jsdectrl.model.objectives import Maximize, Track
+from jsdectrl.model.problem import Problem
+
+_HELD_OUT = 0.2
+_TRAJECTORIES = 20
+_TIMES = 11
+_MOST_DECAYS = 10
+_MOST_WATCHED = 500
+_MOST_PATHS = 64
+
+
+class Scores(NamedTuple):
+    """A row for each method, and the comparison's doubts."""
+
+    rows: list[Row]
+    warnings: tuple[str, ...]
+
+
+def cut_of(name: str, log: Log) -> float:
+    """The time after which the log is held out."""
+    cut = cut_before_last(log.events, _HELD_OUT)
+    if cut is None or np.sum(log.events.times > cut) < _TRAJECTORIES:
+        raise InputError(
+            f"The log {name!r} is too short for Figures 4 and 5: its last fifth must hold "
+            f"{_TRAJECTORIES} events or more. Give a longer one."
+        )
+    return cut
+
+
+class RealLog:
+    """A log's fit, and its held-out part cut into real trajectories.
+
+    The paper's horizon is 10 decay times. A tenth of the horizon here is the unit in which ρ and
+    the terminal weight are stated, so that they mean the same for any log.
+    """
+
+    def __init__(self, name: str, log: Log, run: Run) -> None:
+        self.name, self.run, self._scores = name, run, {}
+        cut, events = cut_of(name, log), log.events
+        self.fitted = fit(_until(log, cut), progress=run.progress).stabilized()
+        model, past = self.fitted.opinion or self.fitted.activity, self.fitted.events
+        self.guided = "activity" if self.fitted.opinion is None else "opinion"
+        span = (events.horizon - cut) / _TRAJECTORIES
+        self.horizon = min(span, _MOST_DECAYS / float(model.decay))
+        counts = np.bincount(past.users, minlength=past.population)
+        self.unborn = int(np.sum(counts == 0))
+        self.watched = np.argsort(-counts, kind="stable")[: min(_MOST_WATCHED, np.sum(counts > 0))]
+        if self.fitted.opinion is None or past.marks is None:
+            rates = np.maximum(counts, 1) / (past.horizon - past.start)
+            self.target, self.scale = 2 * rates, rates.mean()
+        else:
+            self.target, self.scale = np.nanmax(past.marks), np.nanstd(past.marks) or 1.0
+        informed = replace(self.fitted, events=events)
+        state_at = informed.intensity_at if self.fitted.opinion is None else informed.opinion_at
+        starts, within = cut + span * np.arange(_TRAJECTORIES), np.linspace(0, self.horizon, _TIMES)
+        self.real = np.array([state_at(start + within)[:, self.watched] for start in starts])
+
+    def facts(self) -> Row:
+        """What was guided, and for how long."""
+        return {
+            "log": self.name,
+            "users": self.fitted.activity.users,
+            "unborn": self.unborn,
+            "guided": self.guided,
+            "horizon": self.horizon,
+            "time_unit": self.fitted.clock.unit,
+        }
+
+    def scores(self, task: str, rho: float) -> Scores:
+        """Every method's cost and prediction accuracy. Computed once."""
+        if (task, rho) not in self._scores:
+            self._scores[task, rho] = self._score(task, rho)
+        return self._scores[task, rho]
+
+    def _score(self, task: str, rho: float) -> Scores:
+        problem, run = self._problem(task, rho), self.run
+        options = {"paths": min(run.paths, _MOST_PATHS), "record": self.watched}
+        comparison = compare_methods(
+            problem, run.methods, key=run.key, progress=run.progress, **options
+        )
+        costs, rows = true_costs(problem, self.real, self.watched), []
+        for method, row in comparison.summary().items():
+            mean = np.asarray(comparison.simulations[method].states).mean(axis=0)
+            controlled = mean[np.linspace(0, len(mean) - 1, _TIMES).round().astype(int)]
+            accuracy = prediction_accuracy(costs, self.real, controlled)
+            cells = {"task": task, "rho": rho, "method": method, "accuracy": accuracy}
+            rows.append(self.facts() | cells | row)
+        doubts = (f"{self.name}, {task}, ρ = {rho:g}: {text}" for text in comparison.warnings)
+        return Scores(rows, tuple(doubts))
+
+    def _problem(self, task: str, rho: float) -> Problem:
+        unit = self.horizon / _MOST_DECAYS
+        if task == "LSOG":
+            objective = Track(self.target, rho * unit**2, terminal=unit)
+        else:
+            objective = Maximize(rho * unit**2, terminal=unit, weights=self.scale)
+        problem = self.fitted.problem(objective, self.horizon)
+        return grow(problem, self.fitted, "births") if self.unborn else problem
+
+
+def _until(log: Log, cut: float) -> Log:
+    """The log up to the cut, without the edges that only later posts reveal."""
+    past, network = events_until(log.events, cut), log.network
+    if network is not None:
+        candidates = find_candidates(log.events, network.to_scipy(), log.addressees)
+        network = Network(candidates.within(past))
+    addressees = None if log.addressees is None else log.addressees[: len(past)]
+    return replace(log, events=past, network=network, addressees=addressees, cascades=None)
