@@ -13,6 +13,7 @@ from jsdectrl.learning.posterior import Shrinkage, first_base, maximize
 from jsdectrl.learning.tuning import (
     FINE,
     Fitter,
+    calibrate,
     choose_shrinkage,
     decay_bounds,
     refine_decay,
@@ -48,27 +49,23 @@ def fit_activity(
     history, edges = History(events), candidates.within(events)
     blocks = deal_receivers(history, edges)
     sample = Encounters(history, edges, blocks[len(blocks) // 2])
-    fitter, bounds, warnings = Fitter(sample), decay_bounds(events), []
-    if decay is None:
-        guess, contrast = scan_decay(sample, bounds, progress)
-        shrinkage = _validated(events, candidates, sample, guess, progress)
-        decay = refine_decay(fitter, shrinkage, guess, bounds, progress)
-        warnings += _decay_warnings(decay, bounds, contrast)
-    else:
-        shrinkage = _validated(events, candidates, sample, decay, progress)
-    tuned = fitter(sample.at(decay), shrinkage, FINE)
-    factors = fitter.factors() * [1, shrinkage.trust]
+    fitter, shrinkage, warnings = _tune(events, candidates, sample, decay, progress)
+    decay, factors = fitter.decay, fitter.pooled(shrinkage).parameters[-2:]
 
     base, offspring = np.zeros(events.population), np.zeros(edges.nnz)
     log_likelihood, converged = 0.0, True
     for done, receivers in enumerate(blocks):
         progress("fitting activity", done, len(blocks))
-        is_sample = receivers is sample.receivers
-        encounters = sample if is_sample else Encounters(history, edges, receivers)
-        exposure, means = encounters.at(decay), factors @ shrinkage.shapes(encounters)
-        start = tuned.parameters if is_sample else np.r_[first_base(exposure), means]
-        strengths = shrinkage.strengths(encounters.own)
-        found = maximize(exposure, shrinkage.base, strengths, means, start, FINE)
+        if receivers is sample.receivers:
+            encounters, exposure, found = sample, fitter.exposure, fitter.full(shrinkage, FINE)
+        else:
+            encounters = Encounters(history, edges, receivers)
+            exposure, means = encounters.at(decay), shrinkage.means(encounters, factors)
+            strengths, start = (
+                shrinkage.strengths(encounters.own),
+                np.r_[first_base(exposure), means],
+            )
+            found = maximize(exposure, shrinkage.base, strengths, means, start, FINE)
         of_users, of_edges = np.split(found.parameters, [len(receivers)])
         if candidates.inferred:
             children = of_edges * exposure.costs[len(receivers) :]
@@ -83,6 +80,24 @@ def fit_activity(
     warnings += _sample_warnings(history, converged)
     rates = Rates(base, matrix, decay)
     return ActivityFit(rates, factors[0], shrinkage, log_likelihood, converged, warnings)
+
+
+def _tune(
+    events: Events,
+    candidates: Candidates,
+    sample: Encounters,
+    decay: float | None,
+    progress: Progress,
+) -> tuple[Fitter, Shrinkage, list[str]]:
+    """A fitter of the sample at the final decay, the shrinkage, and doubts about the decay."""
+    bounds = decay_bounds(events)
+    guess, contrast = scan_decay(sample, bounds, progress) if decay is None else (decay, None)
+    shrinkage = _validated(events, candidates, sample, guess, progress)
+    fitter, warnings = Fitter(sample, guess), []
+    if contrast is not None:
+        refine_decay(fitter, shrinkage, bounds, progress)
+        warnings = _decay_warnings(fitter.decay, bounds, contrast)
+    return fitter, shrinkage if candidates.picked else calibrate(fitter, shrinkage), warnings
 
 
 def _validated(

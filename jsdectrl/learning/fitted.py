@@ -56,8 +56,8 @@ class Fitted:
         branching_ratio: The spectral radius of `B / ω₁`.
         converged: Whether every search reached its maximum.
         warnings: Reasons to doubt the fit, as sentences.
-        holdout: If asked for, the held-out `log_likelihood` and `poisson_log_likelihood`, the `cut`,
-            the number of `events` and `new_users` after it, and the errors in `opinion`.
+        holdout: If asked for, the held-out `log_likelihood` and `poisson_log_likelihood`, the
+            `cut`, the number of `events` and `new_users` after it, and the errors in `opinion`.
         settings: Where the edges came from, and the shrinkage that was chosen.
     """
 

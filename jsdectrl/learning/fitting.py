@@ -141,8 +141,8 @@ def _cut(events: Events, share: Any) -> float:
     cut = cut_before_last(events, share)
     if cut is None:
         raise InputError(
-            f"A holdout of {share:g} of these {len(events)} events leaves nothing to fit or nothing "
-            "to score. Change the share, or use a longer log."
+            f"A holdout of {share:g} of these {len(events)} events leaves nothing to fit or "
+            "nothing to score. Change the share, or use a longer log."
         )
     return cut
 

@@ -27,7 +27,7 @@ class Shrinkage:
         others: For the edges between users.
         crowding: An edge's prior mean is proportional to its receiver's in-degree to the power of
             minus this.
-        trust: A factor on that mean, for edges that were picked by looking at the same events.
+        trust: A factor on that mean, which makes up for what noise adds to the edges.
     """
 
     base: float = 1.0
@@ -46,6 +46,10 @@ class Shrinkage:
         own, rows = encounters.own, encounters.rows
         degrees = np.maximum(np.bincount(rows)[rows] - 1.0, 1)
         return np.array([own, ~own * degrees**-self.crowding])
+
+    def means(self, encounters: Encounters, factors: Float[np.ndarray, " 2"]) -> PerEdge:
+        """Each edge's prior mean, given the factors on the two shapes."""
+        return factors * [1, self.trust] @ self.shapes(encounters)
 
 
 class Estimate(NamedTuple):
@@ -104,19 +108,19 @@ def first_base(exposure: Exposure) -> Float[np.ndarray, " receivers"]:
 def fit_pooled(
     exposure: Exposure,
     shapes: Float[np.ndarray, "2 edges"],
-    base_strength: float,
     start: Parameters | None,
     precision: float,
 ) -> Estimate:
     """A base rate for each user, and one factor for each shape: the population's excitation.
 
-    The mean of the edges' own estimates would not do, as their noise can only raise it. A weak
-    prior keeps the factors above 0, and is left out of the value.
+    The mean of the edges' own estimates would not do, as their noise can only raise it. The base
+    rates are left nearly free, to absorb the differences between users. A weak prior keeps the
+    factors above 0, and is left out of the value.
     """
     pooled = exposure.pooled(shapes)
     means = pooled.receivers / np.maximum(shapes.sum(axis=1), pooled.receivers)
     start = np.r_[first_base(pooled), means / 4] if start is None else start
-    found = maximize(pooled, base_strength, np.full(2, _POOL_STRENGTH), means, start, precision)
+    found = maximize(pooled, Shrinkage.base, np.full(2, _POOL_STRENGTH), means, start, precision)
     ratios = found.parameters[-2:] / means
     return found._replace(value=found.value - _POOL_STRENGTH * (np.log(ratios) - ratios + 1).sum())
 
@@ -128,7 +132,7 @@ def overfit(
     shrinkage: Shrinkage,
     parameters: Parameters,
 ) -> float:
-    """What the penalised maximum overstates the marginal likelihood by, after Laplace.
+    """How much the edges raise the penalised maximum by fitting noise, in Laplace's approximation.
 
     Sources are taken to be uncorrelated once the receiver's base rate is allowed for.
     """
@@ -137,9 +141,8 @@ def overfit(
     weights = exposure.rates(parameters) ** -2.0
     squares = encounters.at(decay, power=2).transposed(weights) * parameters**2
     shared = exposure.transposed(weights)[receivers:] * offspring * base[rows]
-    of_base = squares[:receivers] + shrinkage.base
-    of_edges = np.maximum(squares[receivers:] - shared**2 / of_base[rows], 0)
-    edge_terms = np.log1p(of_edges / shrinkage.strengths(own))
+    information = squares[receivers:] - shared**2 / (squares[rows] + shrinkage.base)
+    terms = np.log1p(np.maximum(information, 0) / shrinkage.strengths(own))
     # One parameter of each kind is the population's mean, which is not integrated out.
-    kinds = np.log(of_base / shrinkage.base), edge_terms[own], edge_terms[~own]
-    return sum(float(terms.sum() - terms.mean()) for terms in kinds if len(terms)) / 2
+    kinds = terms[own], terms[~own]
+    return sum(float(kind.sum() - kind.mean()) for kind in kinds if len(kind)) / 2

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jsdectrl.learning.ascent import climb, vertex
-from jsdectrl.learning.exposure import Encounters, Exposure, Parameters
+from jsdectrl.learning.exposure import Encounters, Parameters
 from jsdectrl.learning.posterior import Estimate, Shrinkage, fit_pooled, maximize, overfit
 from jsdectrl.model.events import Events
 from jsdectrl.progress import Progress
@@ -25,25 +25,36 @@ _WORTH_A_MOVE = 0.25
 class Fitter:
     """Fits one block of receivers again and again, each time starting from the last answer."""
 
-    def __init__(self, encounters: Encounters) -> None:
-        self.encounters = encounters
-        self._pooled: Parameters | None = None
-        self._last: Parameters | None = None
+    def __init__(self, encounters: Encounters, decay: float) -> None:
+        self.encounters, self.decay, self.exposure = encounters, decay, encounters.at(decay)
+        self._pooled: dict[float, Estimate] = {}
+        self._pooled_start: Parameters | None = None
+        self._start: Parameters | None = None
 
-    def factors(self) -> np.ndarray:
-        """The population's factors on the two shapes, as last fitted."""
-        assert self._pooled is not None
-        return self._pooled[-2:]
+    def move_to(self, decay: float) -> None:
+        """Go on at another decay."""
+        if decay != self.decay:
+            self.decay, self.exposure, self._pooled = decay, self.encounters.at(decay), {}
 
-    def __call__(self, exposure: Exposure, shrinkage: Shrinkage, precision: float) -> Estimate:
-        shapes = shrinkage.shapes(self.encounters)
-        self._pooled = fit_pooled(exposure, shapes, shrinkage.base, self._pooled, FINE).parameters
-        means = self.factors() * [1, shrinkage.trust] @ shapes
-        start = np.r_[self._pooled[:-2], means] if self._last is None else self._last
+    def pooled(self, shrinkage: Shrinkage) -> Estimate:
+        """The pooled model, whose last two parameters are the factors on the shapes."""
+        if shrinkage.crowding not in self._pooled:
+            shapes = shrinkage.shapes(self.encounters)
+            found = fit_pooled(self.exposure, shapes, self._pooled_start, FINE)
+            self._pooled[shrinkage.crowding], self._pooled_start = found, found.parameters
+        return self._pooled[shrinkage.crowding]
+
+    def full(self, shrinkage: Shrinkage, precision: float) -> Estimate:
+        """The model with a parameter for each edge."""
+        base, factors = np.split(self.pooled(shrinkage).parameters, [-2])
+        means = shrinkage.means(self.encounters, factors)
+        start = np.r_[base, means]
+        if self._start is not None:
+            # On a logarithmic scale, a parameter that has sunk toward 0 would not rise again.
+            start = np.maximum(self._start, 1e-3 * start)
         strengths = shrinkage.strengths(self.encounters.own)
-        found = maximize(exposure, shrinkage.base, strengths, means, start, precision)
-        # On a logarithmic scale, a parameter that has sunk toward 0 would not rise again.
-        self._last = np.maximum(found.parameters, 1e-3 * np.r_[self._pooled[:-2], means])
+        found = maximize(self.exposure, shrinkage.base, strengths, means, start, precision)
+        self._start = found.parameters
         return found
 
 
@@ -51,7 +62,7 @@ def decay_bounds(events: Events) -> tuple[float, float]:
     """The decays that the events can show: from the window's length to their shortest gaps."""
     length, gaps = events.horizon - events.start, np.diff(events.times)
     shortest = np.quantile(gaps[gaps > 0], 0.001) if gaps.any() else length
-    return 1 / length, max(1 / float(shortest), 4 / length)
+    return 1 / length, max(1 / float(shortest), 4.5 / length)
 
 
 def scan_decay(
@@ -59,47 +70,72 @@ def scan_decay(
 ) -> tuple[float, float]:
     """The best decay for the pooled model, and how far its likelihood varies over all decays."""
     grid = np.arange(*np.log(bounds), np.log(4))
-    shrinkage, values = Shrinkage(), {}
-    shapes = shrinkage.shapes(encounters)
+    shapes, values = Shrinkage().shapes(encounters), {}
     for done, log_decay in enumerate(grid.tolist()):
         progress("scanning decays", done, len(grid))
-        exposure = encounters.at(np.exp(log_decay))
-        values[log_decay] = fit_pooled(exposure, shapes, shrinkage.base, None, ROUGH).value
+        values[log_decay] = fit_pooled(encounters.at(np.exp(log_decay)), shapes, None, ROUGH).value
     return float(np.exp(vertex(values)[0])), float(np.ptp(list(values.values())))
 
 
 def refine_decay(
-    fitter: Fitter,
-    shrinkage: Shrinkage,
-    decay: float,
-    bounds: tuple[float, float],
-    progress: Progress,
-) -> float:
-    """The nearest decay at which the marginal likelihood of the full model is highest."""
-    encounters = fitter.encounters
+    fitter: Fitter, shrinkage: Shrinkage, bounds: tuple[float, float], progress: Progress
+) -> None:
+    """Move to the nearest decay of highest marginal likelihood.
+
+    Where much of what single edges gain is noise, the correction for it is too rough to steer by,
+    and the pooled model decides.
+    """
+    shrinkage = replace(shrinkage, base=Shrinkage.base)
+
+    def penalised_and_overfit(precision: float) -> tuple[float, float]:
+        parameters, value, _ = fitter.full(shrinkage, precision)
+        return value, overfit(
+            fitter.encounters, fitter.exposure, fitter.decay, shrinkage, parameters
+        )
+
+    value, noise = penalised_and_overfit(ROUGH)
+    edges_are_clear = value - fitter.pooled(shrinkage).value > 2 * noise - 5
 
     def evidence(log_decay: float) -> float:
         progress("estimating the decay", 0, 0)
-        decay = float(np.exp(log_decay))
-        exposure = encounters.at(decay)
-        found = fitter(exposure, shrinkage, FINE)
-        return found.value - overfit(encounters, exposure, decay, shrinkage, found.parameters)
+        fitter.move_to(float(np.exp(log_decay)))
+        if not edges_are_clear:
+            return fitter.pooled(shrinkage).value
+        value, noise = penalised_and_overfit(FINE)
+        return value - noise
 
     lowest, highest = np.log(bounds).tolist()
-    start = float(np.clip(np.log(decay), lowest, highest))
-    tolerance = 1e-7 * len(encounters.edges) ** 1.5
-    return float(np.exp(climb(evidence, start, (lowest, highest), min(tolerance, 0.02))))
+    start = float(np.clip(np.log(fitter.decay), lowest, highest))
+    tolerance = min(1e-7 * len(fitter.encounters.edges) ** 2, 0.02)
+    fitter.move_to(float(np.exp(climb(evidence, start, (lowest, highest), tolerance))))
+
+
+def calibrate(fitter: Fitter, shrinkage: Shrinkage) -> Shrinkage:
+    """Lower the edges' prior mean until they cause about as many posts as in the pooled model.
+
+    A weak prior lets noise raise an edge further than it can lower one.
+    """
+    encounters, others = fitter.encounters, ~fitter.encounters.own
+    receivers = len(encounters.receivers)
+    costs = fitter.exposure.costs[receivers:] * others
+    expected = fitter.pooled(shrinkage).parameters[-2:] @ shrinkage.shapes(encounters) @ costs
+    found = fitter.full(shrinkage, ROUGH).parameters[receivers:] @ costs
+    return (
+        replace(shrinkage, trust=float(max(expected / found, 0.5)))
+        if found > expected
+        else shrinkage
+    )
 
 
 def choose_shrinkage(
     early: Encounters, whole: Encounters, decay: float, picked: bool, progress: Progress
 ) -> Shrinkage:
     """Fit the early events, and keep each change that predicts the later ones better."""
-    fitter, seen, everything = Fitter(early), early.at(decay), whole.at(decay)
+    fitter, everything = Fitter(early, decay), whole.at(decay)
 
     def score(shrinkage: Shrinkage) -> float:
-        parameters = fitter(seen, shrinkage, ROUGH).parameters
-        return everything.log_likelihood(parameters) - seen.log_likelihood(parameters)
+        parameters = fitter.full(shrinkage, ROUGH).parameters
+        return everything.log_likelihood(parameters) - fitter.exposure.log_likelihood(parameters)
 
     degrees = np.bincount(early.rows) - 1
     linked = bool(degrees.any())
