@@ -1,6 +1,6 @@
 """The three choices of λ to plan with, on the same sampled events: mean, replanned and foreseen.
 
-    python -m benchmarks.intensity
+python -m benchmarks.intensity
 """
 
 import argparse

@@ -39,7 +39,9 @@ def plan_for_path(
 
     def solved(arrays: PyTree, start: Time, fallback: LinearPolicy) -> LinearPolicy:
         _, policy, status = plan(eqx.combine(arrays, static), method, start)
-        return jax.tree.map(lambda new, old: jnp.where(status == SOLVED, new, old), policy, fallback)
+        return jax.tree.map(
+            lambda new, old: jnp.where(status == SOLVED, new, old), policy, fallback
+        )
 
     # `sequential_vmap` has no transpose, so the way back takes turns by a rule of its own.
     in_turn = jax.custom_vjp(sequential_vmap(solved))

@@ -1,0 +1,49 @@
+"""Several processes, on one host or many, that share a sweep."""
+
+import re
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jsdectrl.errors import InputError
+
+
+def join(coordinator: str | None, processes: int | None, process: int | None) -> None:
+    """Wait for the other processes, and share their devices. Call it before JAX computes anything.
+
+    Args:
+        coordinator: `HOST:PORT` of process 0, which listens on that address alone.
+        processes: How many take part.
+        process: This one's number, from 0.
+    """
+    address = re.fullmatch(r"\S+:([0-9]{1,5})", coordinator or "")
+    if not address or not 0 < int(address[1]) < 2**16:
+        raise InputError(
+            f"The coordinator is {coordinator!r}. Give the address of process 0 and a free port "
+            "there, as in 127.0.0.1:7700."
+        )
+    if processes is None or process is None or not 0 <= process < processes:
+        raise InputError(
+            f"There is no process {process} of {processes}. Give the number of processes, and "
+            "give each its own number from 0."
+        )
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process,
+        coordinator_bind_address=coordinator,
+        cluster_detection_method="deactivate",
+    )
+
+
+def gather(text: str) -> list[str]:
+    """Every process's text, in their order. All must call it together."""
+    if jax.process_count() == 1:
+        return [text]
+    data = np.frombuffer(text.encode(), np.uint8)
+    lengths = multihost_utils.process_allgather(np.int32(len(data)))
+    # Few sizes, since each one compiles.
+    room = 2 ** int(max(lengths.max(), 4096)).bit_length()
+    rows = multihost_utils.process_allgather(np.pad(data, (0, room - len(data))))
+    return [row[:length].tobytes().decode() for row, length in zip(rows, lengths, strict=True)]

@@ -1,0 +1,64 @@
+"""The finished cases of a sweep, kept on disk so that a killed one can go on."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jsdectrl.errors import InputError
+from jsdectrl.io.atomic import write_atomically
+
+NAME = "sweep.jsonl"
+
+
+def read_journal(folder: Path, fingerprint: str) -> dict[int, Any]:
+    """What is finished, by case. A line that a kill cut short, or a damaged one, is not."""
+    try:
+        lines = (folder / NAME).read_bytes().splitlines()
+    except FileNotFoundError:
+        return {}
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {folder / NAME}: {error.strerror}. Choose another folder."
+        ) from None
+    header, *entries = [*map(_parsed, lines)] or [{}]
+    if header.get("scenario") != fingerprint:
+        raise InputError(
+            f"{folder} holds the sweep of another scenario: a setting, the seed, a file that it "
+            "names or the version of jsdectrl differs. Choose another folder, or delete its "
+            f"{NAME} to start again."
+        )
+    return {entry["case"]: entry["result"] for entry in entries if {"case", "result"} <= set(entry)}
+
+
+def start_journal(folder: Path, fingerprint: str, finished: Mapping[int, Any]) -> None:
+    """Write it afresh, so that what is added follows a whole line."""
+    write_atomically(folder / NAME, json.dumps({"scenario": fingerprint}) + "\n" + _lines(finished))
+
+
+def add_to_journal(folder: Path, finished: Mapping[int, Any]) -> None:
+    """Append these cases, and wait until the disk has them."""
+    try:
+        with (folder / NAME).open("ab") as file:
+            file.write(_lines(finished).encode())
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {folder / NAME}: {error.strerror}. Mend that and run the same command: "
+            "the sweep goes on from the cases that it has saved."
+        ) from None
+
+
+def _lines(finished: Mapping[int, Any]) -> str:
+    entries = ({"case": case, "result": result} for case, result in finished.items())
+    return "".join(json.dumps(entry) + "\n" for entry in entries)
+
+
+def _parsed(line: bytes) -> dict[str, Any]:
+    try:
+        entry = json.loads(line)
+    except ValueError:
+        return {}
+    return entry if isinstance(entry, dict) else {}
