@@ -45,5 +45,6 @@ def act(
     )
     terminal.warn(*found["notes"])
     if as_json:
-        return terminal.print_json(found)
-    terminal.print_csv(to_csv(("user", "control"), found["controls"].items()))
+        terminal.print_json(found)
+    else:
+        terminal.print_csv(to_csv(("user", "control"), found["controls"].items()))

@@ -95,9 +95,10 @@ def reproduce(
             numbers, output, seed=seed, quick=quick, logs=logs or None, progress=progress
         )
     if as_json:
-        return terminal.print_json(results)
-    for name in results["files"]:
-        terminal.say(f"Wrote {output / name}")
+        terminal.print_json(results)
+    else:
+        for name in results["files"]:
+            terminal.say(f"Wrote {output / name}")
 
 
 def _figure_number(figure: str) -> int:

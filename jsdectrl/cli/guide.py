@@ -42,7 +42,7 @@ def guide(
     ] = False,
     horizon: Annotated[
         str | None,
-        option(_AIM, "DURATION", "How long to guide, such as 30d. By default a tenth of the log."),
+        option(_AIM, "DURATION", "How long to guide, such as 30d. By default from the fit."),
     ] = None,
     state: Annotated[
         Literal["auto", "opinion", "activity"],
@@ -89,7 +89,7 @@ def guide(
     opinion_decay: OpinionDecay = None,
     baselines: Baselines = None,
     paths: Annotated[
-        int | None, option("", "N", "Simulated paths. By default 16 to 256, by size.", min=2)
+        int | None, option("", "N", "Simulated paths. By default 8 to 256, by size.", min=2)
     ] = None,
     seed: Seed = 0,
     as_json: Json = False,
@@ -100,7 +100,7 @@ def guide(
 
     Examples:
       jsdectrl guide example --target 1 --horizon 7d -o out
-      jsdectrl guide model.npz --maximize --budget 50 --best 10 -o out
+      jsdectrl guide model.jsd --maximize --budget 50 --best 10 -o out
       jsdectrl guide posts.csv --target 0 --min-control 0 --baselines all -o out
     """
     if maximize and target is not None:

@@ -29,8 +29,9 @@ def inspect(log: LogFile, reading: LogOptions, as_json: Json = False) -> None:
 
     found = read_log(options.log_path(log), **reading).reading
     if as_json:
-        return terminal.print_json(found)
-    terminal.print_facts(facts.of_reading(found))
+        terminal.print_json(found)
+    else:
+        terminal.print_facts(facts.of_reading(found))
 
 
 @options.with_log_options
@@ -53,9 +54,9 @@ def fit(
     """Fit a model to a log, say how well it fits, and save it.
 
     Examples:
-      jsdectrl fit example -o model.npz
-      jsdectrl fit posts.csv --network follows.csv --holdout 0.2 -o model.npz
-      jsdectrl fit cascades.csv --model propagation -o spread.npz
+      jsdectrl fit example -o model.jsd
+      jsdectrl fit posts.csv --network follows.csv --holdout 0.2 -o model.jsd
+      jsdectrl fit cascades.csv --model propagation -o spread.jsd
     """
     source, fitting = options.log_path(log), options.fit_options(holdout, decay, opinion_decay)
     if model == "propagation" and fitting.keys() - {"holdout"}:
@@ -77,7 +78,8 @@ def fit(
         save(output, fitted)
     terminal.warn(*summary["warnings"])
     if as_json:
-        return terminal.print_json(summary)
+        terminal.print_json(summary)
+        return
     terminal.print_facts(facts.of_fit(summary))
     terminal.say(f"The model is {output}" if output else "Nothing was saved. To save it, give -o.")
 

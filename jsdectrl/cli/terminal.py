@@ -90,7 +90,8 @@ def print_results(results: findings.Results, folder: Path, *, as_json: bool) -> 
         if "problem" in results:
             note("\n".join(f"{name}: {value}" for name, value in facts.of_problem(results)))
         note(findings.caveat(results))
-        return print_json(results)
+        print_json(results)
+        return
     say(findings.headline(results) + ".", "bold")
     _console().print(Text(printable(" ".join(findings.summary(results)))))
     print_table(*findings.cost_rows(results))
@@ -111,6 +112,7 @@ def showing_progress() -> Iterator[Progress]:
         reached: dict[str, int] = {}
 
         def log(stage: str, done: int, total: int) -> None:
+            stage = _capitalized(stage)
             quarter = min(4 * done // total, 3) if total >= 20 else 0
             if quarter > reached.get(stage, -1):
                 reached[stage] = quarter
@@ -128,10 +130,15 @@ def showing_progress() -> Iterator[Progress]:
     with progress.Progress(*columns, console=console, transient=True) as bar:
 
         def show(stage: str, done: int, total: int) -> None:
-            if not bar.tasks or bar.tasks[0].description != printable(stage):
+            stage = _capitalized(stage)
+            if not bar.tasks or bar.tasks[0].description != stage:
                 for task in bar.task_ids:
                     bar.remove_task(task)
-                bar.add_task(printable(stage), total=None)
+                bar.add_task(stage, total=None)
             bar.update(bar.task_ids[0], completed=done, total=total or None)
 
         yield show
+
+
+def _capitalized(stage: str) -> str:
+    return printable(stage[:1].upper() + stage[1:])

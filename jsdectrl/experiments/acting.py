@@ -9,6 +9,8 @@ from jsdectrl.errors import InputError
 from jsdectrl.experiments.guiding import CONTROLLER
 from jsdectrl.io.atomic import check_writable
 from jsdectrl.io.logs import read_log
+from jsdectrl.io.reading.roles import USUAL
+from jsdectrl.io.reading.times import parse_time
 from jsdectrl.io.saved import load, save
 
 
@@ -39,9 +41,13 @@ def act(
     if not isinstance(controller := load(path), Controller):
         raise InputError(f"{path} is not a controller. Run jsdectrl guide again.")
     fitted = controller.fitted
-    options = {**fitted.reading.get("options", {}), **reading}
+    options = dict(fitted.reading.get("options", {}))
+    if "columns" in reading:
+        options = {name: value for name, value in options.items() if name not in USUAL}
+    options |= reading
     log = read_log(source, clock=fitted.clock, **options)
-    time = None if at is None else parse_time(at, fitted.clock, name="--at")
+    order = options.get("date_order")
+    time = None if at is None else parse_time(at, fitted.clock, name="--at", order=order)
     intake = controller.observe(log)
     controls, time = controller.controls(time), controller.now if time is None else time
     notes = intake.notes()

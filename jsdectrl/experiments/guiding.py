@@ -1,6 +1,7 @@
 """The main job: from a log to an evaluated policy, its page and its live controller."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from jsdectrl.model.log import Log
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.page import write_report
 
-POLICY, CONTROLLER = "policy.npz", "controller.npz"
+POLICY, CONTROLLER = "policy.jsd", "controller.jsd"
 
 
 def guide(
@@ -59,13 +60,14 @@ def guide(
     fitted = fitted.stabilized()
     posing_key, study_key = jax.random.split(jax.random.key(seed))
     problem = pose(goal, setting, fitted, key=posing_key, progress=progress)
+    progress("Solving", 0, 0)
+    controller = Controller(fitted, problem, interval=setting.interval)
     methods = {name: name for name in ("hjb", "idle", *baselines)}
     study = study_problem(
         problem, methods, key=study_key, paths=paths, ids=fitted.ids, progress=progress
     )
 
     progress("Writing the report", 0, 0)
-    controller = Controller(fitted, problem, interval=setting.interval)
     generated = Path(fitted.reading.get("source", "")).name == example.POSTS.name
     results = {
         "title": "the generated example log" if generated else source.name,
@@ -81,9 +83,9 @@ def guide(
     }
     results["problem"] |= _choices(goal, fitted)
     if isinstance(problem.model, Growing):
-        results["problem"]["growth"] = problem.model.summary(setting.horizon)
+        results["problem"]["growth"] = problem.model.summary(float(problem.horizon))
     if goal.best is not None and problem.controlled is not None:
-        results["chosen_users"] = [fitted.ids[user] for user in problem.controlled.nonzero()[0]]
+        results["chosen_users"] = list(compress(fitted.ids, problem.controlled.tolist()))
     with staged(folder) as stage:
         save(stage / POLICY, study.policy)
         save(stage / CONTROLLER, controller)

@@ -21,13 +21,15 @@ from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress
 from jsdectrl.report.text import number
 
+_RETURNS_IN_A_HORIZON = 20
+
 
 @dataclass(frozen=True)
 class Setting:
     """The part of a goal that the log settles, so that a fault in it shows before the fit."""
 
     state: Literal["opinion", "activity"]
-    horizon: float
+    horizon: float | None
     interval: float | None
     weights: dict[str, Float[np.ndarray, " users"]]
     controlled: Bool[np.ndarray, " users"] | None
@@ -50,9 +52,7 @@ def settle(goal: Goal, log: Log | Fitted) -> Setting:
         )
     if goal.growth == "links" and log.addressees is None:
         raise InputError("--growth links needs who addresses whom. Name that column with --to.")
-    horizon = _rounded(window / 10, 1)
-    if goal.horizon is not None:
-        horizon = parse_duration(goal.horizon, log.clock)
+    horizon = None if goal.horizon is None else parse_duration(goal.horizon, log.clock)
     interval = None if goal.every is None else parse_duration(goal.every, log.clock)
     weights = {} if goal.weights is None else read_weights(goal.weights, log.ids, notes)
     controlled = None if goal.controlled is None else read_mask(goal.controlled, log.ids, notes)
@@ -60,7 +60,7 @@ def settle(goal: Goal, log: Log | Fitted) -> Setting:
     if goal.best is not None and goal.best > reach:
         raise InputError(f"--best is {goal.best}, but {reach:,} can be nudged. Choose fewer.")
 
-    if horizon > window:
+    if horizon is not None and horizon > window:
         notes.warnings.append(
             f"The horizon is {number(horizon / window)} times as long as the log, so the costs "
             "rest on the model far beyond what was seen. A shorter --horizon is surer."
@@ -79,14 +79,14 @@ def pose(
     goal: Goal, setting: Setting, fitted: Fitted, *, key: PRNGKeyArray, progress: Progress
 ) -> Problem:
     """The problem that starts where the log ends."""
-    rho, terminal = _default_weights(goal, setting, fitted)
+    horizon, rho, terminal = _scales(goal, setting, fitted)
     prices = goal.rho or rho, 1.0, terminal if goal.terminal is None else goal.terminal
     objective = Maximize(*prices, **setting.weights)
     if goal.target is not None:
         objective = Track(goal.target, *prices, **setting.weights)
     problem = fitted.problem(
         objective,
-        setting.horizon,
+        horizon,
         guide=setting.state,
         controlled=setting.controlled,
         bounds=None if goal.bounds == (None, None) else goal.bounds,
@@ -102,23 +102,24 @@ def pose(
     return problem
 
 
-def _default_weights(goal: Goal, setting: Setting, fitted: Fitted) -> tuple[float, float]:
-    """ρ and w_T, which give the same policy in any unit of time and of the state.
+def _scales(goal: Goal, setting: Setting, fitted: Fitted) -> tuple[float, float, float]:
+    """The horizon, and a ρ and a w_T that give the same policy in any unit of time and of the state.
 
     A user left alone returns to rest at the rate `pull`. Tracking then closes about four fifths
     of the gap to the target, and maximising raises the state by about its usual `size`.
     """
-    events, horizon = fitted.events, setting.horizon
+    events, window = fitted.events, fitted.events.horizon - fitted.events.start
     if setting.state == "opinion" and fitted.opinion is not None and events.marks is not None:
         pull, size = float(fitted.opinion.decay), float(np.nanstd(events.marks)) or 1.0
     else:
         decay, users = float(fitted.activity.decay), len(fitted.ids)
         excitation = float(fitted.activity.excitation.weights.sum()) / users
         pull = decay - min(excitation, decay * fitted.branching_ratio)
-        size = len(events) / users / (events.horizon - events.start)
+        size = len(events) / users / window
+    horizon = setting.horizon or _rounded(min(window / 10, _RETURNS_IN_A_HORIZON / pull), 1)
     response = 1 / (2 * pull + 5 / horizon)
     rho = response**2 if goal.target is not None else 1 / (size * (pull + 1 / horizon) ** 2)
-    return _rounded(rho, 2), _rounded(response, 2)
+    return horizon, _rounded(rho, 2), _rounded(response, 2)
 
 
 def _rounded(value: float, digits: int) -> float:

@@ -23,9 +23,9 @@ from jsdectrl.simulation.resolution import choose_resolution
 
 _FACTORS_ON_RHO = np.array([0.25, 1, 4, 16])
 # Work is counted as users × steps × generations × paths.
-_WORK_FOR_A_POLICY = 2e8
+_WORK_FOR_A_POLICY = 1e8
 _WORK_OF_COMPILING = 2e7
-_FEWEST_PATHS, _MOST_PATHS = 16, 256
+_FEWEST_PATHS, _MOST_PATHS = 8, 256
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def study_problem(
         policies: As in `compare`. The first is the one studied, and "idle" is added. If the first
             is "hjb", it is also solved at other prices, for the curve of effort against benefit.
         key: The noise.
-        paths: The paths for each policy. By default from 256 down to 16, as the problem grows.
+        paths: The paths for each policy. By default from 256 down to 8, as the problem grows.
         steps: The number of time steps, as in `simulate`.
         ids: The users' names.
         progress: Told of each stage.
@@ -72,12 +72,14 @@ def study_problem(
         paths = paths or _affordable_paths(work)
         name, methods = next(iter(policies)), {**policies, "idle": "idle"}
         comparison = compare(problem, methods, key=key, paths=paths, steps=steps, progress=progress)
-        curve = None
+        curve, few = None, int(np.clip(_affordable_paths(work) // 4, 2, 8))
         if policies[name] == "hjb":
-            few = paths if work * paths < _WORK_OF_COMPILING else 4
-            curve = _effort_rows(problem, key, few, steps, progress)
+            reused = paths if work * paths < _WORK_OF_COMPILING else few
+            curve = _effort_rows(problem, key, reused, steps, progress)
         progress("Recording trajectories", 0, 0)
-        portrait = portray(problem, comparison.policies[name], key=key, steps=steps, ids=ids)
+        portrait = portray(
+            problem, comparison.policies[name], key=key, paths=few, steps=steps, ids=ids
+        )
     doubts = [str(w.message) for w in caught if w.category is AccuracyWarning]
     results = {
         "users": problem.users,

@@ -1,10 +1,11 @@
 """A reading, a fit and a problem as names and values, for the page and the terminal alike."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from jsdectrl.report.findings import Results, time_unit
-from jsdectrl.report.text import counted, number
+from jsdectrl.report.text import counted, lasting, number
 
 Facts = Iterator[tuple[str, str]]
 
@@ -29,8 +30,8 @@ def of_reading(reading: Mapping[str, Any]) -> Facts:
         yield "Network", f"{edges}, from {network['source']}; {network['direction']}"
     else:
         yield "Network", "none given, so a fit infers one"
-    for guess in reading["guessed"]:
-        yield "Guessed", guess.removeprefix(f"{reading['source']}: ")
+    if guesses := [guess.removeprefix(f"{reading['source']}: ") for guess in reading["guessed"]]:
+        yield "Guessed", "; ".join(guess.removesuffix(".") for guess in guesses)
     for skipped in reading["skipped"]:
         place = "" if skipped["source"] == reading["source"] else f" of {skipped['source']}"
         more = ", ..." * (skipped["count"] > len(skipped["lines"]))
@@ -65,7 +66,7 @@ def of_fit(fit: Mapping[str, Any]) -> Facts:
 
 
 def _decay(rate: float, unit: str) -> str:
-    return f"{number(rate)} per {unit}: an effect halves in {counted(0.6931472 / rate, unit)}"
+    return f"{number(rate)} per {unit}: an effect halves in {lasting(math.log(2) / rate, unit)}"
 
 
 def _of_holdout(holdout: Mapping[str, Any]) -> Facts:
@@ -95,7 +96,7 @@ def of_problem(results: Results) -> Facts:
         return f" (chosen from the log; --{name} sets it)" if default else ""
 
     start = f" from {problem['start']}" if "start" in problem else ""
-    yield "Horizon", counted(problem["horizon"], unit) + start + chosen("horizon")
+    yield "Horizon", lasting(problem["horizon"], unit) + start + chosen("horizon")
     budget = f", which spends the budget of {problem['budget']:g}" if problem.get("budget") else ""
     yield "Price of control", f"ρ = {number(problem['rho'])}{budget}{chosen('rho')}"
     yield "Weight of the end", number(problem["terminal"]) + chosen("terminal")

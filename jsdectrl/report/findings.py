@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jsdectrl.report.text import counted, estimate, number, percent
+from jsdectrl.report.text import counted, estimate, lasting, number, percent
 
 Results = Mapping[str, Any]
 """The object of `results.json`."""
@@ -46,7 +46,7 @@ def summary(results: Results) -> list[str]:
     }[problem["objective"]]
     reach = problem["controlled"]
     return [
-        f"The aim is to {aim} over {counted(problem['horizon'], time_unit(results))}"
+        f"The aim is to {aim} over {lasting(problem['horizon'], time_unit(results))}"
         + (f", by nudging {reach:,} of them." if reach < results["users"] else "."),
         f"The mean {state} starts at {number(means['start'])}, and ends at "
         f"{number(means['guided'])} with the policy and at {number(means['idle'])} without it.",

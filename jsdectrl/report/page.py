@@ -3,19 +3,17 @@
 import base64
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
 
 from jsdectrl.io.atomic import write_atomically
+from jsdectrl.learning.fitted import Fitted
 from jsdectrl.report import facts, findings, plots, style
 from jsdectrl.report.findings import Results
 from jsdectrl.report.portrait import Portrait
 from jsdectrl.report.text import counted, estimate, number, printable, to_json
-
-if TYPE_CHECKING:
-    from jsdectrl.learning.fitted import Fitted
 
 PAGE, RESULTS = "report.html", "results.json"
 _STANDARD_ERRORS_IN_95 = 1.96
@@ -25,7 +23,7 @@ def write_report(
     folder: str | Path,
     results: Results,
     portrait: Portrait | None = None,
-    fitted: "Fitted | None" = None,
+    fitted: Fitted | None = None,
 ) -> None:
     """Write `results.json` and `report.html`, once both are ready.
 
@@ -40,7 +38,7 @@ def write_report(
     write_atomically(Path(folder) / PAGE, page)
 
 
-def render_page(results: Results, portrait: Portrait | None, fitted: "Fitted | None") -> str:
+def render_page(results: Results, portrait: Portrait | None, fitted: Fitted | None) -> str:
     """The page's HTML. A section for which there is nothing to show is left out."""
     state, unit = results.get("problem", {}).get("state", "state"), findings.time_unit(results)
     parts: dict[str, Any] = {
@@ -103,13 +101,12 @@ def _image(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(style.render(figure, "svg")).decode()
 
 
-def _fit_parts(results: Results, fitted: "Fitted", unit: str) -> dict[str, Any]:
-    residuals = fitted.residuals(merged=True)
+def _fit_parts(results: Results, fitted: Fitted, unit: str) -> dict[str, Any]:
     return {
         "reading": list(facts.of_reading(fitted.reading)) if fitted.reading else None,
         "posts": plots.plot_posts(fitted.events, unit),
         "fit": facts.of_fit(results["fit"]),
-        "residuals": plots.plot_residuals(residuals) if len(residuals) else None,
+        "residuals": plots.plot_residuals(fitted.residuals(merged=True)),
     }
 
 
@@ -118,10 +115,14 @@ def _tiles(results: Results) -> list[tuple[str, str, str]]:
         estimate(policy["cost"], policy["stderr"]) for policy in findings.guided_and_idle(results)
     )
     return [
-        ("Cost per user, guided", guided[0], f"± {guided[1]} s.e."),
-        ("Cost per user, no control", idle[0], f"± {idle[1]} s.e."),
-        ("Users who can be nudged", f"{results['problem']['controlled']:,}", ""),
-        ("Price of control, ρ", number(results["problem"]["rho"]), ""),
+        ("Cost per user, guided", guided[0], f"standard error {guided[1]}"),
+        ("Cost per user, no control", idle[0], f"standard error {idle[1]}"),
+        (
+            "Users who can be nudged",
+            f"{results['problem']['controlled']:,}",
+            f"of {results['users']:,}",
+        ),
+        ("Price of control, ρ", number(results["problem"]["rho"]), "lower nudges harder"),
     ]
 
 

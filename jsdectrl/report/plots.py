@@ -22,7 +22,7 @@ _LABELLED_USERS = 4
 def plot_posts(events: Events, unit: str) -> Figure:
     """How many posts the log holds, over its window."""
     counts, edges = np.histogram(events.times, 60, (events.start, events.horizon))
-    figure, panel = new_figure(size=(4.4, 2.5))
+    figure, panel = new_figure()
     panel.stairs(counts / np.diff(edges), edges, fill=True, color=GUIDED, alpha=0.7)
     panel.set(xlabel=plain(f"{unit}s into the log"), ylabel=plain(f"posts per {unit}"))
     panel.margins(x=0)
@@ -77,6 +77,8 @@ def plot_effort(curve: Sequence[Mapping[str, Any]], rho: float) -> Figure:
         weight = "bold" if chosen else "normal"
         panel.annotate(text, place, (7, 4), textcoords="offset points", size=9, weight=weight)
     panel.set(xlabel="effort, all users together", ylabel="state cost per user")
+    panel.xaxis.set_major_formatter(lambda effort, _: number(effort))
+    panel.locator_params("x", nbins=3)
     widest = max(effort for effort, _ in points) or 1.0
     panel.set_xlim(-0.04 * widest, 1.25 * widest)
     panel.margins(y=0.12)

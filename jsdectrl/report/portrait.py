@@ -14,11 +14,9 @@ from jsdectrl.model.policy import PolicyLike, as_policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.schedule import at
 from jsdectrl.report.subgraph import close_group, influence_of, spring_layout
-from jsdectrl.simulation.resolution import choose_resolution
 from jsdectrl.simulation.simulate import simulate
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
-_PATHS = 8
 _MOST_VALUES = 2**23
 _MOST_TIMES = 150
 _GROUP, _SHORTLIST = 50, 100
@@ -78,15 +76,15 @@ def portray(
     policy: PolicyLike,
     *,
     key: PRNGKeyArray,
-    steps: int | None = None,
+    paths: int,
+    steps: int,
     ids: tuple[str, ...] | None = None,
 ) -> Portrait:
     """Record a few paths with and without control, on the same noise, in bounded memory."""
-    steps = choose_resolution(problem, steps).steps
     ids = ids or tuple(map(str, range(problem.users)))
     influence = influence_of(problem.model)
     group = np.zeros(0, int) if influence is None else close_group(influence, _GROUP)
-    room = max(_MOST_VALUES // (_PATHS * (steps + 1)), _SHORTLIST)
+    room = max(_MOST_VALUES // (paths * (steps + 1)), _SHORTLIST)
     sample = np.random.default_rng(0).permutation(problem.users)[:room]
     shortlist = sample if len(sample) == problem.users else _shortlist(problem, policy)
     watched = np.unique(np.r_[sample, shortlist, group])
@@ -95,7 +93,7 @@ def portray(
     everyone = np.ones(problem.users, bool) if problem.controlled is None else problem.controlled
     guided, idle = (
         simulate(
-            _reaching(problem, mask), policy, key=key, paths=_PATHS, steps=steps, record=watched
+            _reaching(problem, mask), policy, key=key, paths=paths, steps=steps, record=watched
         )
         for mask in (everyone, np.zeros(problem.users, bool))
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 # Control codes, what XML forbids, and the marks that turn the text after them around.
 _UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
+_SMALLER_UNITS = {"day": (24, "hour"), "hour": (60, "minute"), "minute": (60, "second")}
 
 
 def printable(text: str) -> str:
@@ -33,13 +34,21 @@ def estimate(value: float, stderr: float | None) -> tuple[str, str]:
 
 
 def percent(share: float) -> str:
-    """A share in percent, never rounded to all or nothing when it is neither."""
-    return f"{100 * share:.0f}%" if 0.1 <= abs(share) < 0.99 else f"{number(100.0 * share)}%"
+    """A share in percent, with more digits where it would round to 100."""
+    return f"{number(100.0 * share, 2 if share < 0.99 else 4)}%"
 
 
 def counted(amount: float, noun: str) -> str:
     """`1 day`, `2.5 days`, `5,881 users`."""
     return f"{number(amount)} {noun}{'' if number(amount) == '1' else 's'}"
+
+
+def lasting(amount: float, unit: str) -> str:
+    """A length of time, in a smaller unit if it is less than one of its own."""
+    while amount < 1 and unit in _SMALLER_UNITS:
+        parts, unit = _SMALLER_UNITS[unit]
+        amount *= parts
+    return counted(amount, unit)
 
 
 def to_json(results: Mapping[str, Any]) -> str:
