@@ -90,8 +90,10 @@ def read_log(
     rows = len(table)
     if not rows and clock is None:
         raise InputError(f"{table.name} holds no rows. Give one post a row.")
-    roles = assign_roles(table, columns, named)
-    keep_where(table, where or {}, may_empty=clock is not None)
+    if not table.columns:
+        table.header, table.columns = ["time"], [pl.Series(dtype=pl.String)]
+    roles = assign_roles(table, columns, named) if rows else {"time": [0]}
+    keep_where(table, where if rows and where else {}, may_empty=clock is not None)
     plain = unit == PLAIN if clock is None else not clock.dated
     times = timed_rows(table, roles, date_order, plain)
     times, window, clock = place_in_time(table, times, (start, end), date_order, unit, clock)

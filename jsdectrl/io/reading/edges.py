@@ -121,6 +121,12 @@ def edge_ends(table: Table) -> tuple[int, int]:
     columns = [k for k, header in enumerate(table.header) if header]
     if len(columns) < 2:
         raise InputError(f"{table.name} has one column. An edge list has two users a row.")
+    diagonal = (table.text(k)[row] for row, k in enumerate(columns))
+    if len(table) == len(columns) > 2 and (len(table) > 4 or set(diagonal) <= {"0", "0.0"}):
+        raise InputError(
+            f"{table.name} looks like a matrix. Give an edge list, with two users a row; or, in "
+            "Python, the matrix itself as an array."
+        )
     if table.named and len(columns) > 2:
         raise InputError(
             f"Cannot tell which of {listed(table.header)} in {table.name} hold an edge's users. "

@@ -62,7 +62,10 @@ def _rows(lines: list[str], separator: str) -> list[_Row]:
         line[mark.end() :].replace('"', "") if mark else line
         for line, mark in zip(lines, marked, strict=True)
     ]
-    reader = csv.reader(plain, delimiter=separator, skipinitialspace=True)
+    quoting = (
+        csv.QUOTE_NONE if separator == "\t" and _has_loose_quotes(plain) else csv.QUOTE_MINIMAL
+    )
+    reader = csv.reader(plain, delimiter=separator, skipinitialspace=True, quoting=quoting)
     rows, start = [], 0
     for cells in reader:
         if any(cell.strip() for cell in cells):
@@ -70,6 +73,15 @@ def _rows(lines: list[str], separator: str) -> list[_Row]:
             rows.append(_Row(start, reader.line_num, trimmed, bool(marked[start])))
         start = reader.line_num
     return rows
+
+
+def _has_loose_quotes(lines: list[str]) -> bool:
+    """Tab-separated text often has quotes that quote nothing."""
+    try:
+        list(csv.reader(lines, delimiter="\t", strict=True))
+    except csv.Error:
+        return True
+    return False
 
 
 def _layout(rows: list[_Row], separator: str, known: Collection[str]) -> tuple[tuple, Layout]:

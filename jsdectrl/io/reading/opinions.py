@@ -28,7 +28,7 @@ def find_opinions(
         sentiment: The user's way to score text.
         insist: Whether the user named the text, so that it must be scored.
     """
-    if sentiment is not None and "text" not in roles:
+    if sentiment is not None and "text" not in roles and len(table):
         raise InputError("sentiment has no text to score. Name that column with text=.")
     if "opinion" in roles:
         if "text" in roles:

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Iterator
 from io import BytesIO
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -37,10 +37,10 @@ def read_records(data: bytes, name: str, notes: Notes) -> Table:
     while batch := list(islice(records, _BATCH)):
         lines += [line for line, _ in batch]
         broken += [not isinstance(record, dict) for _, record in batch]
-        rows = [_flat(record) if isinstance(record, dict) else {} for _, record in batch]
-        keys = dict.fromkeys(key for row in rows for key in row) or [""]
-        check_shape(name, len(lines), len(keys))
-        frames.append(pl.DataFrame([_column(key, rows) for key in keys]))
+        rows = [record if isinstance(record, dict) else {} for _, record in batch]
+        check_shape(name, len(lines), len(set(chain.from_iterable(rows))))
+        columns = {column.name: column for column in _columns(rows)}
+        frames.append(pl.DataFrame(columns or {"": pl.Series([None] * len(rows), dtype=pl.String)}))
     frame = pl.concat(frames, how="diagonal") if frames else pl.DataFrame()
     kind = "JSON lines" if document is None else "JSON"
     table = Table(name, kind, frame.columns, frame.get_columns(), np.array(lines, int), notes)
@@ -87,29 +87,28 @@ def _lines(data: bytes, name: str, notes: Notes) -> Iterator[tuple[int, Any]]:
             comments.append(number)
         elif text:
             try:
-                yield number, _DECODER.decode(re.sub(r",\s*}$", "}", text))
+                yield number, _DECODER.decode(text[:-2] + "}" if text.endswith(",}") else text)
             except (json.JSONDecodeError, RecursionError):
                 yield number, None
     notes.skip(name, "a comment", comments)
 
 
-def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str | None]:
-    row = {}
-    for key, value in record.items():
-        if isinstance(value, dict):
-            row |= _flat(value, f"{prefix}{key}.")
-        elif isinstance(value, bool | list):
-            row[prefix + key] = json.dumps(value)
-        else:
-            row[prefix + key] = value
-    return row
+def _columns(rows: list[dict[str, Any]], prefix: str = "") -> Iterator[pl.Series]:
+    for key in dict.fromkeys(chain.from_iterable(rows)):
+        cells, header = [row.get(key) for row in rows], _mended(prefix + key)
+        kinds = set(map(type, cells)) - {type(None)}
+        if dict in kinds:
+            yield from _columns([c if isinstance(c, dict) else {} for c in cells], f"{header}.")
+        if kinds == {dict}:
+            continue
+        if kinds - {str}:
+            cells = [c if c is None or isinstance(c, str) else json.dumps(c) for c in cells]
+        try:
+            yield pl.Series(header, cells, pl.String)
+        except (UnicodeEncodeError, TypeError):
+            yield pl.Series(header, [cell and _mended(cell) for cell in cells], pl.String)
 
 
-def _column(key: str, rows: list[dict[str, str | None]]) -> pl.Series:
-    cells = [row.get(key) for row in rows]
-    try:
-        return pl.Series(key, cells, pl.String)
-    except (UnicodeEncodeError, TypeError):
-        # Text that was cut in the middle of an emoji ends in half a surrogate pair.
-        mended = [cell and cell.encode(errors="replace").decode() for cell in cells]
-        return pl.Series(key.encode(errors="replace").decode(), mended, pl.String)
+def _mended(text: str) -> str:
+    """Text that was cut in the middle of an emoji ends in half a surrogate pair."""
+    return text.encode(errors="replace").decode()

@@ -17,7 +17,7 @@ INDEX = "jsdectrl.json"
 # The index comes first, so its name stands at a fixed place even in a file that is cut off.
 _NAME_PLACE = slice(30, 30 + len(INDEX))
 _MAX_BYTES = 16 * 2**30
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)
+DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, OSError)
 
 
 class Arrays:
@@ -59,7 +59,7 @@ def has_index(path: Path) -> bool:
             return head.startswith(b"PK")
         try:
             return INDEX in zipfile.ZipFile(file).namelist()
-        except _DAMAGE:
+        except DAMAGE:
             return False
 
 
@@ -87,7 +87,7 @@ def unpack(path: Path) -> tuple[Any, Arrays]:
             raise ValueError("its index is of another format")
         if index["version"] <= VERSION:
             return index["content"], Arrays(members)
-    except (*_DAMAGE, TypeError) as error:
+    except (*DAMAGE, TypeError) as error:
         raise damaged(path, error) from None
     raise InputError(
         f"{path} is in version {index['version']} of the saved format, and this jsdectrl reads up "
