@@ -1,9 +1,12 @@
 from . import baselines as baselines
+from .control.affine_policy import AffinePolicy as AffinePolicy
 from .control.budget import meet_budget as meet_budget
+from .control.effort import effort_curve as effort_curve
 from .control.foresight import foresee as foresee
 from .control.generator import generator as generator
 from .control.generator import hjb_residual as hjb_residual
 from .control.live import Controller as Controller
+from .control.neural_policy import NeuralPolicy as NeuralPolicy
 from .control.replanning import replan as replan
 from .control.selection import choose_users as choose_users
 from .control.sensitivity import sensitivities as sensitivities
@@ -16,10 +19,13 @@ from .experiments.comparison import compare as compare
 from .io.logs import read_log as read_log
 from .io.saved import load as load
 from .io.saved import save as save
+from .learning.cascade_fit import fit_propagation as fit_propagation
 from .learning.fitting import fit as fit
+from .learning.growth import grow as grow
 from .learning.likelihood import log_likelihood as log_likelihood
 from .model.cost import Cost as Cost
 from .model.events import Events as Events
+from .model.growing import Growing as Growing
 from .model.hawkes import Hawkes as Hawkes
 from .model.jump_diffusion import JumpDiffusion as JumpDiffusion
 from .model.network import Network as Network

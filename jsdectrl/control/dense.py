@@ -1,6 +1,5 @@
 """The exact HJB solution `V = v₀ + vᵀξ + ½ ξᵀPξ`, from its coefficient equations."""
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +9,7 @@ from jsdectrl.control.centred import OUT_OF_STEPS, SOLVED, Centred, Plan
 from jsdectrl.control.linear_policy import LinearPolicy
 from jsdectrl.model.process import column
 from jsdectrl.numerics.curves import graded
-
-MOST_STEPS = 2**15
-_CHECKPOINTS = 32
+from jsdectrl.numerics.ode import integrate
 
 Coefficients = tuple[Float[Array, "users users"], Float[Array, " users"], Float[Array, ""]]
 
@@ -30,37 +27,25 @@ def solve_dense(problem: Centred, nodes: int, tolerance: Float[Array, ""]) -> Pl
     def remaining(clock: Array) -> Array:
         return graded(clock, length, problem.end_rate, problem.start_rate)
 
-    def field(clock: Array, y: Coefficients, _: None) -> Coefficients:
+    def field(clock: Array, y: Coefficients) -> Coefficients:
         left, speed = jax.jvp(remaining, (clock,), (jnp.ones_like(clock),))
         rates = _backward_rates(problem, problem.end - left, _scaled(y, units, 1))
         return _scaled(tuple(speed * rate for rate in rates), units, -1)
 
     final, units = problem.cost(problem.end), _units(problem)
     at_horizon = jnp.diag(final.curvature), final.slope, final.level
-    clocks = np.linspace(0, 1, nodes)
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),  # pyright: ignore[reportArgumentType]
-        diffrax.Dopri5(),
-        t0=0.0,
-        t1=1.0,
-        dt0=0.01,
-        y0=_scaled(tuple(problem.terminal * part for part in at_horizon), units, -1),
-        saveat=_save_at(clocks),
-        stepsize_controller=diffrax.PIDController(tolerance, tolerance / 100, norm=_error_norm),
-        adjoint=diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS),
-        max_steps=MOST_STEPS,
-        throw=False,
-    )
-    P, v, v0 = _scaled(solution.ys, units, 1)  # pyright: ignore[reportArgumentType]
+    first = _scaled(tuple(problem.terminal * part for part in at_horizon), units, -1)
+    course, finished = integrate(field, first, nodes, tolerance)
+    P, v, v0 = _scaled(course, units, 1)
     xi = problem.initial
     value = v0[-1] + jnp.sum(xi * (v[-1] + jnp.sum(P[-1] * xi, axis=1) / 2))
-    times = _distinct(problem.end - remaining(jnp.asarray(clocks))[::-1], problem)
+    times = _distinct(problem.end - remaining(jnp.linspace(0, 1, nodes))[::-1], problem)
     P, v = P[::-1], v[::-1]
     # A policy cannot see who is born, so it discounts what the others show while they wait.
     waiting = jax.vmap(problem.presence)(times).waiting()
     origin = jax.vmap(problem.centre)(times) + waiting
     offset = g * (v - jnp.sum(P * origin[:, None], axis=2) + jnp.diagonal(P, 0, 1, 2) * waiting)
-    status = jnp.where(solution.result == diffrax.RESULTS.successful, SOLVED, OUT_OF_STEPS)
+    status = jnp.where(finished, SOLVED, OUT_OF_STEPS)
     return Plan(value, LinearPolicy(times, g[:, None] * P, offset), status)
 
 
@@ -110,18 +95,6 @@ def _units(problem: Centred) -> tuple[Array, Array, Array]:
 
 def _scaled(y: tuple[Array, ...], units: tuple[Array, ...], power: int) -> Coefficients:
     return tuple(part * unit**power for part, unit in zip(y, units, strict=True))  # pyright: ignore
-
-
-def _error_norm(errors: Coefficients) -> Array:
-    """The worst of the three, or P's many entries would drown the errors of v and v₀."""
-    errors = jax.lax.stop_gradient(errors)
-    return jnp.sqrt(jnp.max(jnp.stack([jnp.mean(part**2) for part in errors])))
-
-
-def _save_at(clocks: np.ndarray) -> diffrax.SaveAt:
-    # Known times let diffrax check them while tracing, not through a host callback.
-    with jax.ensure_compile_time_eval():
-        return diffrax.SaveAt(ts=jnp.asarray(clocks))
 
 
 def _distinct(times: Float[Array, " nodes"], problem: Centred) -> Float[Array, " nodes"]:

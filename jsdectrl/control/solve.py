@@ -16,13 +16,14 @@ from jsdectrl.control.centred import (
     Plan,
     centre_problem,
 )
-from jsdectrl.control.dense import MOST_STEPS, default_tolerance, solve_dense
+from jsdectrl.control.dense import default_tolerance, solve_dense
 from jsdectrl.control.linear_policy import LinearPolicy
 from jsdectrl.control.sparse import solve_sparse
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.checks import as_count, as_scalar, check_choice, concrete
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.schedule import Time
+from jsdectrl.numerics.ode import MOST_STEPS
 
 _MOST_DENSE_USERS = 2000
 _MOST_AUTO_DENSE_USERS = 300

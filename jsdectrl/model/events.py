@@ -102,10 +102,14 @@ def _canonical_order(
     times: np.ndarray, users: np.ndarray, marks: np.ndarray | None
 ) -> Int[np.ndarray, " events"]:
     """By time, then user, then mark, so that nothing depends on the order of the input."""
+    keys = [times, users] + ([] if marks is None else [np.where(np.isnan(marks), np.inf, marks)])
+    later, same = np.False_, np.True_
+    for key in keys:
+        later, same = later | (same & (key[1:] > key[:-1])), same & (key[1:] == key[:-1])
+    if np.all(later | same):
+        return np.arange(len(times))
     order = np.argsort(times)
-    if (np.diff(times[order]) > 0).all():
-        return order
-    return np.lexsort((users, times) if marks is None else (marks, users, times))
+    return order if (np.diff(times[order]) > 0).all() else np.lexsort(keys[::-1])
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

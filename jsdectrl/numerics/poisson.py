@@ -2,9 +2,13 @@
 
 import jax
 import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float
 
 from jsdectrl.numerics.noise import Noise, normal_quantile
+
+COUNTS = "counts"
+"""The name by which a checkpoint can keep the counts, rather than draw them again."""
 
 _FEW_TERMS = 7
 _MANY_TERMS = 30
@@ -27,7 +31,8 @@ def poisson(noise: Noise, mean: Float[Array, "rows paths"]) -> Float[Array, "row
         large = (mean > _LARGE_MEAN) | (summed == _MANY_TERMS)
         return jnp.where(large, _expanded(uniform, mean), summed)
 
-    return jax.lax.cond(jnp.max(counts) < _FEW_TERMS, lambda: counts, any_size)
+    few = jnp.max(counts) < _FEW_TERMS
+    return checkpoint_name(jax.lax.cond(few, lambda: counts, any_size), COUNTS)
 
 
 def _summed(uniform: Array, mean: Array, terms: int) -> Array:

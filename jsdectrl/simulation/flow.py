@@ -43,10 +43,27 @@ def flow(
     )
 
 
+@jax.custom_jvp
 def _shape(move: Columns, braking: Columns) -> tuple[Columns, Columns, Columns]:
     """End, mean and deviation of `2 (1 − exp(−z s)) / z` over s in [0, 1], z = braking / move."""
-    # A user at rest makes the quotient 0 / 0.
-    z = braking / jnp.where(jnp.abs(move) > 1e-7 * jnp.abs(braking) + 1e-18, move, jnp.inf)
+    z = braking / _moving(move, braking)
     inverse = 1 / (1 + z * (2 / 3 + z * (1 / 6)))
-    spread = jnp.sqrt(jnp.maximum(1 / 3 + z * (1 / 18), 1e-20))
+    spread = jnp.sqrt(jnp.maximum(1 / 3 + z * (1 / 18), 0))
     return (2 + z * (1 / 3)) * inverse, (1 + z * (1 / 3)) * inverse, spread * inverse
+
+
+@_shape.defjvp
+def _shape_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
+    # By hand, since autodiff's many divisions each take a pass over the state.
+    shape = end, mean, swing = _shape(*primals)
+    moving = _moving(*primals)
+    z = primals[1] / moving
+    below, rise = 1 + z * (2 / 3 + z * (1 / 6)), 2 / 3 + z * (1 / 3)
+    change = (tangents[1] - z * tangents[0]) * (1 / (below * moving))
+    widening = swing * (below / jnp.maximum(12 + 2 * z, 1e-6) - rise)
+    return shape, ((1 / 3 - end * rise) * change, (1 / 3 - mean * rise) * change, widening * change)
+
+
+def _moving(move: Columns, braking: Columns) -> Columns:
+    """The move, or infinity for a user at rest, whose z would be 0 / 0."""
+    return jnp.where(jnp.abs(move) > 1e-7 * jnp.abs(braking) + 1e-18, move, jnp.inf)

@@ -19,6 +19,7 @@ from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Columns, Step, Vector, column
 from jsdectrl.numerics.noise import Noise
+from jsdectrl.numerics.poisson import COUNTS
 from jsdectrl.simulation.flow import Course, flow
 from jsdectrl.simulation.resolution import Resolution
 
@@ -177,7 +178,8 @@ def _scan_in_blocks(
     blocks = max(n for n in range(1, math.isqrt(steps) + 1) if steps % n == 0)
 
     def block(state: _State, numbers: Array) -> tuple[_State, Record]:
-        return jax.lax.scan(jax.checkpoint(advance, prevent_cse=False), state, numbers)
+        keep = jax.checkpoint_policies.save_only_these_names(COUNTS)
+        return jax.lax.scan(jax.checkpoint(advance, prevent_cse=False, policy=keep), state, numbers)
 
     numbers = jnp.arange(steps).reshape(blocks, -1)
     state, records = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), state, numbers)
