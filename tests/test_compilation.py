@@ -1,5 +1,6 @@
 """What is compiled: once for a sweep, for GPUs too, in bounded memory, and with no side effect."""
 
+import re
 import subprocess
 import sys
 
@@ -36,12 +37,9 @@ def test_solver_and_rollout_export_for_cuda_with_no_callback(method):
         priced = jc.Problem(problem.model, jc.Track(1.0, rho), problem.x0, 4.0)
         return jc.estimate_cost(priced, jc.solve(priced, method).policy, key=KEY, paths=16)
 
-    # Export refuses any call to the host. cuSPARSE's kernels are allowed by name.
-    kernels = ["cusparse_csr_matmat_ffi", "cusparse_csr_matvec_ffi"]
-    allowed = [jax.export.DisabledSafetyCheck.custom_call(name) for name in kernels]
-    exported = jax.export.export(jax.jit(cost), platforms=["cuda"], disabled_checks=allowed)(1.0)
+    exported = jax.export.export(jax.jit(cost), platforms=["cuda"])(1.0)
     assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|cpu|python)", exported.mlir_module())
 
 
 def scratch_bytes(function, *arguments):
