@@ -8,6 +8,7 @@ plans again 20 times. All controllers meet the same posts and the same noise.
 import argparse
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -27,7 +28,7 @@ Guide = Callable[[int, "World", dict[str, list]], Any]
 
 def planted_model(users: int, seed: int) -> jc.Opinion:
     """About one post a user in a unit of time, and half of an opinion owed to others."""
-    edges, rng = sparse_network(users, 5, 0.5, seed), np.random.default_rng(seed)
+    edges, rng = sparse_network(users, 5, 0.5, 0), np.random.default_rng(seed)
     activity = jc.Hawkes(rng.uniform(0.2, 0.8, users), 2 * edges, decay=2.0)
     influence = activity.excitation.with_weights(rng.uniform(-0.05, 0.15, edges.nnz))
     return jc.Opinion(activity, rng.uniform(-1, 1, users), influence, decay=0.5, noise=0.3)
@@ -104,59 +105,72 @@ def all_knowing(model: jc.Opinion, world: World) -> Guide:
     return guide
 
 
-def from_posts(fitted: Any, listening: bool = True) -> Guide:
-    """The live controller. If it is not listening, it is given no post after the fit."""
+def from_posts(fitted: Any) -> Guide:
+    """The live controller."""
     controller = jc.Controller(fitted, fitted.problem(OBJECTIVE, HORIZON))
     order = np.argsort([int(name[1:]) for name in fitted.ids])
 
     def guide(step: int, world: World, posts: dict[str, list]) -> Any:
-        if listening and posts["user"]:
+        if posts["user"]:
             controller.observe(jc.read_log(pl.DataFrame(posts), clock=fitted.clock))
         return controller.controls(controller.start + step * controller.interval)[order]
 
     return guide
 
 
-def fit_history(model: jc.Opinion, posts: dict[str, list], end: float) -> Any:
-    """Read and fit the log, given who follows whom but none of the weights."""
+def fit_history(model: jc.Opinion, posts: dict[str, list], start: float, end: float) -> Any:
+    """Read and fit a window of the log, given who follows whom but none of the weights."""
     follower, followee = model.influence.to_scipy().tocoo().coords
     edges = {"follower": [f"u{i}" for i in follower], "followee": [f"u{j}" for j in followee]}
-    return jc.fit(jc.read_log(pl.DataFrame(posts), network=pl.DataFrame(edges), start=0, end=end))
+    log = jc.read_log(pl.DataFrame(posts), network=pl.DataFrame(edges), start=start, end=end)
+    return jc.fit(log).stabilized()
 
 
-def costs(users: int, history: float, seed: int) -> dict[str, float]:
-    """The true costs in one world, after a history of the given length."""
-    model = planted_model(users, seed)
-    world = World(model, history + HORIZON, seed)
-    fitted = fit_history(model, world.run(history), history).stabilized()
-    guides: dict[str, Guide] = {
-        "idle": lambda *_: 0.0,
-        "all-knowing": all_knowing(model, world),
-        "live": from_posts(fitted),
-        "deaf": from_posts(fitted, listening=False),
-    }
-    found = {name: true_cost(world, guide) for name, guide in guides.items()}
-    return found | {"events": len(fitted.events) / users}
+def with_true_parameters(fitted: Any, model: jc.Opinion) -> Any:
+    """The same log under the planted model: what is still lost is lost to not seeing opinions."""
+    old, numbers = fitted.events, np.array([int(name[1:]) for name in fitted.ids])
+    return replace(
+        fitted,
+        activity=model.activity,
+        opinion=model,
+        measurement_noise=MEASUREMENT_NOISE,
+        base_spread=0.0,
+        events=jc.Events(old.times, numbers[old.users], old.horizon, old.marks),
+        ids=tuple(f"u{user}" for user in range(model.users)),
+    )
+
+
+def shares(users: int, histories: list[float], seed: int) -> list[tuple[float, float]]:
+    """In one world, the events per user and the share of the saving after each history.
+
+    The last row is that of the true parameters.
+    """
+    model, start = planted_model(users, seed), max(histories)
+    world = World(model, start + HORIZON, seed)
+    posts = world.run(start)
+    idle, best = true_cost(world, lambda *_: 0.0), true_cost(world, all_knowing(model, world))
+    fits = [fit_history(model, posts, start - history, start) for history in histories]
+    fits.append(with_true_parameters(fits[-1], model))
+    costs = np.array([true_cost(world, from_posts(fitted)) for fitted in fits])
+    print(
+        f"World {seed}: idle {idle:.2f}, all-knowing {best:.2f}, live {costs.round(2)}", flush=True
+    )
+    events = [len(fitted.events) / users for fitted in fits]
+    return list(zip(events, (idle - costs) / (idle - best), strict=True))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--users", type=int, default=400)
-    parser.add_argument("--worlds", type=int, default=5)
+    parser.add_argument("--worlds", type=int, default=4)
     parser.add_argument("--histories", type=float, nargs="+", default=[1, 3, 10, 30, 100])
     arguments = parser.parse_args()
-    print(
-        "| events per user | idle | all-knowing | live | share of the saving | without new posts |"
-    )
-    print("|---|---|---|---|---|---|")
-    for history in arguments.histories:
-        runs = pl.DataFrame([costs(arguments.users, history, s) for s in range(arguments.worlds)])
-        cells = [f"{runs['events'].mean():.1f}"]
-        cells += [f"{runs[name].mean():.2f}" for name in ("idle", "all-knowing", "live")]
-        for name in "live", "deaf":
-            share = ((runs["idle"] - runs[name]) / (runs["idle"] - runs["all-knowing"])).to_numpy()
-            cells.append(f"{share.mean():.1%} ± {share.std(ddof=1) / len(share) ** 0.5:.1%}")
-        print(f"| {' | '.join(cells)} |", flush=True)
+    histories, worlds = sorted(arguments.histories), arguments.worlds
+    runs = np.array([shares(arguments.users, histories, seed) for seed in range(worlds)])
+    labels = [f"{events:.1f}" for events in runs[:, :-1, 0].mean(axis=0)] + ["true parameters"]
+    print("\n| events per user | share of the saving | lowest | highest |\n|---|---|---|---|")
+    for label, share in zip(labels, runs[:, :, 1].T, strict=True):
+        print(f"| {label} | {share.mean():.1%} | {share.min():.1%} | {share.max():.1%} |")
 
 
 if __name__ == "__main__":

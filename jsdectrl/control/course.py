@@ -43,14 +43,10 @@ class Course:
         self.tracker.hear(t, user, mark)
         self.posts += 1
 
-    def seen(self, t: float) -> Situation:
-        """Move on to time t, on the log's clock, and return the estimates."""
-        return Situation(*self.tracker.estimate(t), self.tracker.base.copy())
-
     def run_until(self, until: float, steering: Steering, start: float) -> None:
         """Make the decisions that are due up to and at a time on the log's clock."""
         while start + (t := self.decisions * steering.interval) <= until and t < steering.horizon:
-            now = self.seen(start + t)
+            now = Situation.of(self.tracker, start + t)
             if self.decisions:
                 self.planned = steering.expected(self.policy, t - steering.interval, self.planned)
             waited = (self.decisions - self.planned_at) * steering.interval / steering.horizon

@@ -44,7 +44,7 @@ class Controller:
     def __init__(self, fitted: Fitted, problem: Problem, *, interval: float | None = None) -> None:
         self._prepare(fitted, problem, interval)
         tracker = self._tracker(self._belief())
-        first = Situation(*tracker.estimate(self.start), tracker.base.copy())
+        first = Situation.of(tracker, self.start)
         solution = self._steering.solve(0.0, first)
         solution.check()
         self._course = Course(tracker, solution.policy, first)
@@ -93,7 +93,8 @@ class Controller:
         if t >= self.end:
             return np.zeros(self.problem.users)
         ahead = self._ahead(t)
-        return self._steering.control(ahead.policy, t - self.start, ahead.seen(t), ahead.planned)
+        now = Situation.of(ahead.tracker, t)
+        return self._steering.control(ahead.policy, t - self.start, now, ahead.planned)
 
     def estimate(self, t: float | None = None) -> tuple[Each, Each]:
         """The guided state and the intensity at time t, allowing for the controls so far."""
@@ -154,7 +155,7 @@ class Controller:
             intensity = rates + np.asarray(steering.activity.initial_excess(0.0), np.float64)
         network, decay = steering.excitation, steering.burst_decay
         activity = Echo.starting(network, decay, intensity - rates, -rates, self.start)
-        return Tracker(rates, activity, opinions, self.start)
+        return Tracker(rates, activity, opinions, steering.present.copy(), self.start)
 
     def _checked_time(self, t: float | None) -> float:
         t, latest = self.now if t is None else float(t), self._course.tracker.time

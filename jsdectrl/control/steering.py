@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,6 +11,8 @@ from jsdectrl.control.linear_policy import LinearPolicy
 from jsdectrl.control.solve import Solution, choose_method, plan
 from jsdectrl.errors import InputError
 from jsdectrl.learning.opinion_filter import Each, constant
+from jsdectrl.learning.tracker import Tracker
+from jsdectrl.model.growing import Growing
 from jsdectrl.model.hawkes import Hawkes
 from jsdectrl.model.opinion import Opinion
 from jsdectrl.model.problem import Problem
@@ -28,6 +29,13 @@ class Situation(NamedTuple):
     state: Each
     intensity: Each
     base: Each
+    present: Each
+    """0 for a user who is not yet born, and so has no intensity and gets no control; else 1."""
+
+    @classmethod
+    def of(cls, tracker: Tracker, t: float) -> "Situation":
+        """Move a tracker on to time t, on the log's clock, and read it."""
+        return cls(*tracker.estimate(t), tracker.base.copy(), tracker.present.copy())
 
 
 class Steering:
@@ -36,8 +44,15 @@ class Steering:
     def __init__(self, problem: Problem, interval: float) -> None:
         self.problem, self.interval, self.horizon = problem, interval, float(problem.horizon)
         self.guided = guided = _guided_part(problem.model)
-        activity: Any = guided.activity if isinstance(guided, Opinion) else guided
-        self.activity: Hawkes = activity
+        activity = guided.activity if isinstance(guided, Opinion) else guided
+        if not isinstance(activity, Hawkes):
+            raise InputError(
+                f"A live controller guides opinions or activity, not a {type(activity).__name__}. "
+                "Build the problem with fitted.problem(objective, horizon)."
+            )
+        births = problem.model.births if isinstance(problem.model, Growing) else None
+        self.activity = activity
+        self.present = np.ones(problem.users) * (births is None or np.asarray(births.present))
         self.rates = constant("base rate", activity.base, problem.users)
         self.excitation = activity.excitation.to_scipy().astype(np.float64)
         self.burst_decay, self._decay = float(activity.decay), float(guided.decay)
@@ -48,7 +63,7 @@ class Steering:
 
     def solve(self, t: float, now: Situation) -> Solution:
         """Plan from time t to the horizon. The policy is not clipped to the bounds."""
-        state, intensity, base = (jnp.asarray(values, float) for values in now)
+        state, intensity, base = (jnp.asarray(values, float) for values in now[:3])
         model = eqx.tree_at(
             lambda model: _guided_part(model).base, self.problem.model.observed(intensity), base
         )
@@ -62,17 +77,18 @@ class Steering:
         length = min(self.interval, self.horizon - t)
         now = self._smoothed(now, planned, _mean_fade(self.burst_decay * length))
         arguments = np.array([t, length, self._decay]), now.state, self._drift(now)
-        return np.asarray(_held(self.problem, policy, *arguments), np.float64)
+        return np.where(now.present, _held(self.problem, policy, *arguments), np.float64(0))
 
     def expected(self, policy: LinearPolicy, t: float, planned: Situation) -> Situation:
         """Where the plan goes in the interval after t, to first order."""
         control = self.control(policy, t, planned, planned)
         state = planned.state + (self._drift(planned) + control) * self._span(self._decay)
         if isinstance(self.guided, Hawkes):
-            return Situation(state, state, planned.base)
+            return planned._replace(state=state, intensity=state * planned.present)
         intensity = planned.intensity
         rise = self.burst_decay * (self.rates - intensity) + self.excitation @ intensity
-        return Situation(state, intensity + rise * self._span(self.burst_decay), planned.base)
+        intensity = (intensity + rise * self._span(self.burst_decay)) * planned.present
+        return planned._replace(state=state, intensity=intensity)
 
     def has_left(self, policy: LinearPolicy, t: float, now: Situation, planned: Situation) -> bool:
         """Whether the drift that feedback does not answer has strayed by a tenth of the control."""
@@ -90,7 +106,7 @@ class Steering:
     def _pull(self, now: Situation) -> Each:
         """The expected drift from the base and the network."""
         if isinstance(self.guided, Hawkes):
-            sent = now.state
+            sent = now.state * now.present
         else:
             sent = now.intensity * (now.state if self.guided.content == "opinion" else 1)
         return self._decay * now.base + self._network @ sent
@@ -108,13 +124,7 @@ def _mean_fade(z: float) -> float:
 
 def _guided_part(model: Any) -> Opinion | Hawkes:
     """The model itself, or the one that it wraps."""
-    for part in jax.tree.leaves(model, is_leaf=lambda node: isinstance(node, Opinion | Hawkes)):
-        if isinstance(part, Opinion | Hawkes):
-            return part
-    raise InputError(
-        f"A live controller guides opinions or activity, not a {type(model).__name__}. "
-        "Build the problem with fitted.problem(objective, horizon)."
-    )
+    return model.model if isinstance(model, Growing) else model
 
 
 @eqx.filter_jit

@@ -135,12 +135,14 @@ class Tracker:
     """Intensities and, if they are what is guided, opinions.
 
     Attributes:
+        present: 1 for users who exist, and 0 for those whose first post will be their birth.
         time: That of the latest post or control. Earlier posts are late.
     """
 
     rates: Each
     activity: Echo
     opinions: OpinionTracker | None
+    present: Each
     time: float
 
     @property
@@ -155,7 +157,7 @@ class Tracker:
 
     def hear(self, t: float, user: int, mark: float) -> None:
         """Take in one post. A late one counts as much as is left of it by now."""
-        self.time = max(self.time, t)
+        self.time, self.present[user] = max(self.time, t), 1
         self.activity.hear(user, 1.0, self.time, self.time - t)
         if self.opinions is not None:
             self.opinions.hear(user, mark, self.time, self.time - t)
@@ -164,7 +166,7 @@ class Tracker:
         """Move on to time t, and return the guided state and the intensity."""
         self.time = t
         intensity = self.rates + self.activity.at(t)
-        return intensity if self.opinions is None else self.opinions.at(t), intensity
+        return intensity if self.opinions is None else self.opinions.at(t), intensity * self.present
 
     def apply(self, control: Each) -> None:
         """Add this control to the drift from the present time on."""
@@ -176,7 +178,7 @@ class Tracker:
         parts: dict[str, object] = {"activity": self.activity}
         if self.opinions is not None:
             parts |= {"opinion": self.opinions, "influence": self.opinions.echo}
-        return {
+        return {"present": self.present} | {
             f"{part}_{name}": values
             for part, holder in parts.items()
             for name, values in vars(holder).items()
