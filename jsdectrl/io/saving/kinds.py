@@ -5,7 +5,9 @@ attribute freely and mend its entry here, but never rename or remove a kind or a
 needs a default in `build`, as earlier files lack it.
 """
 
+import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,19 +17,26 @@ import scipy.sparse as sp
 
 from jsdectrl.baselines.greedy import ThresholdPolicy
 from jsdectrl.baselines.searched import Searched
+from jsdectrl.control.affine_policy import AffinePolicy
 from jsdectrl.control.foresight import Foresight
+from jsdectrl.control.frame import Frame
 from jsdectrl.control.linear_policy import LinearPolicy
 from jsdectrl.control.live import Controller
+from jsdectrl.control.neural_policy import NeuralPolicy, Surroundings
 from jsdectrl.control.replanning import Replanning
 from jsdectrl.control.solve import Method, Solution
+from jsdectrl.control.warm_start import Corrected, Start
+from jsdectrl.learning.cascade_fit import PropagationFit
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.model.events import Events
+from jsdectrl.model.growing import Growing
 from jsdectrl.model.hawkes import Hawkes
 from jsdectrl.model.log import Clock
 from jsdectrl.model.network import Network
 from jsdectrl.model.objectives import Maximize, Track
 from jsdectrl.model.opinion import Opinion
 from jsdectrl.model.problem import Problem
+from jsdectrl.model.propagation import Propagation
 from jsdectrl.model.schedule import Schedule
 
 
@@ -48,16 +57,26 @@ class Kind(NamedTuple):
     parts: Callable[[Any], dict[str, Any]] | None = None
 
 
-def _on_device(cls: type) -> Callable[..., Any]:
-    """Build a class that takes JAX arrays as they come, in JAX's present precision."""
+def _assembled(cls: type, **fields: Any) -> Any:
+    """A module made of its fields, with arrays in JAX's present precision.
 
-    def moved(leaf: Any) -> Any:
+    Its constructor is passed over: that of a trainable policy makes an untrained one.
+    """
+
+    def on_device(leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray):
             return leaf
         dtype = jnp.result_type(float) if leaf.dtype.kind == "f" else leaf.dtype
         return jax.device_put(leaf.astype(dtype))
 
-    return lambda **fields: cls(**jax.tree.map(moved, fields))
+    module = object.__new__(cls)
+    for field in dataclasses.fields(cls):
+        object.__setattr__(module, field.name, jax.tree.map(on_device, fields[field.name]))
+    return module
+
+
+def _module(cls: type, fields: str) -> Kind:
+    return Kind(cls, fields, partial(_assembled, cls))
 
 
 def _network_parts(network: Network) -> dict[str, Any]:
@@ -88,6 +107,12 @@ KINDS = {
     "clock": Kind(Clock, "unit origin scale seconds dated"),
     "hawkes": Kind(Hawkes, "base excitation decay initial"),
     "opinion": Kind(Opinion, "activity base influence decay noise content"),
+    "growing": Kind(
+        Growing,
+        "model birth_rate present link_rate link_weight link_excitation horizon",
+        parts=Growing.arguments,
+    ),
+    "propagation": Kind(Propagation, "rates base"),
     "track": Kind(Track, f"target {_PRICES}"),
     "maximize": Kind(Maximize, _PRICES),
     "problem": Kind(Problem, "model objective x0 horizon controlled bounds"),
@@ -96,16 +121,23 @@ KINDS = {
         "activity opinion measurement_noise base_spread events ids clock network addressees "
         "reading log_likelihood branching_ratio converged warnings holdout settings",
     ),
-    "method": Kind(Method, "name nodes"),
-    "solution": Kind(Solution, "value policy status method", _on_device(Solution)),
-    "linear_policy": Kind(LinearPolicy, "times gain offset bounds", _on_device(LinearPolicy)),
-    "replanning_policy": Kind(Replanning, "problem first plans method", _on_device(Replanning)),
-    "foresight_policy": Kind(Foresight, "problem fallback method", _on_device(Foresight)),
-    "searched_policy": Kind(Searched, "policy rollouts costs", _on_device(Searched)),
-    "threshold_policy": Kind(
-        ThresholdPolicy,
-        "objective times threshold push checkpoints bounds",
-        _on_device(ThresholdPolicy),
+    "propagation_fit": Kind(
+        PropagationFit, "model ids clock cascades events log_likelihood converged holdout warnings"
     ),
+    "method": Kind(Method, "name nodes"),
+    "solution": _module(Solution, "value policy status method"),
+    "linear_policy": _module(LinearPolicy, "times gain offset bounds"),
+    "replanning_policy": _module(Replanning, "problem first plans method"),
+    "foresight_policy": _module(Foresight, "problem fallback method"),
+    "searched_policy": _module(Searched, "policy rollouts costs"),
+    "threshold_policy": _module(
+        ThresholdPolicy, "objective times threshold push checkpoints bounds"
+    ),
+    "frame": _module(Frame, "times centre length speed slope control"),
+    "affine_policy": _module(AffinePolicy, "shared own frame"),
+    "surroundings": _module(Surroundings, "problem frame network traits"),
+    "neural_policy": _module(NeuralPolicy, "first second last surroundings"),
+    "warm_start": _module(Start, "policy"),
+    "corrected_policy": _module(Corrected, "start correction share"),
     "controller": Kind(Controller, "fitted problem state", Controller.resume, _controller_parts),
 }

@@ -38,7 +38,7 @@ def encode(value: Any, arrays: Arrays, place: str) -> Any:
         kind = KINDS[name]
         keys = kind.fields.split()
         parts = kind.parts(value) if kind.parts else {key: getattr(value, key) for key in keys}
-        return {"kind": name} | {key: encode(parts[key], arrays, f"{place}.{key}") for key in keys}
+        return {"kind": name} | {key: encode(parts[key], arrays, f"{place}.{key}") for key in parts}
     if type(value) in (list, tuple):
         items = [encode(item, arrays, f"{place}[{k}]") for k, item in enumerate(value)]
         return items if isinstance(value, list) else {"kind": "tuple", "items": items}
