@@ -16,6 +16,7 @@ from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import SolveError as SolveError
 from .experiments.comparison import compare as compare
+from .experiments.example import example_log as example_log
 from .io.logs import read_log as read_log
 from .io.saved import load as load
 from .io.saved import save as save
