@@ -1,6 +1,7 @@
 """Scenario files: what they mean, and how they are refused."""
 
 import shutil
+import unicodedata
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -86,6 +87,28 @@ def test_an_edge_file_of_numbers_may_leave_users_out(read, tmp_path):
     influence = dense(read(*changes).cases[0].draft().model.influence)
     assert influence.shape == (6, 6)
     assert influence[5, 0] == influence[2, 1] == influence.sum() / 2 == 0.5
+
+
+def test_an_id_is_the_same_however_its_accents_are_stored(read, tmp_path):
+    edges = unicodedata.normalize("NFD", (EXAMPLES / "team.csv").read_text(encoding="utf-8"))
+    (tmp_path / "team.csv").write_text(edges, encoding="utf-8")
+    case = read(text=(EXAMPLES / "team.toml").read_text(encoding="utf-8")).cases[0]
+    np.testing.assert_array_equal(case.draft().objective.weights, [1, 1, 3, 1, 1, 3])
+
+
+@pytest.mark.parametrize(
+    ("edges", "message"),
+    [
+        ("target,weight\n0,1\n", "lacks a column of users"),
+        ("source,target,strength\n0,1,2\n", "no column headed weight, but has 'strength'"),
+        ("source,target,weight\n0,1,2\n1,2,\n", "line 3: an edge lacks a user, or a number"),
+        ("source,target\n0,6\n", "users is 6, but an edge file has the ids '6'"),
+    ],
+)
+def test_an_edge_file_that_could_be_misread_is_refused(read, tmp_path, edges, message):
+    (tmp_path / "e.csv").write_text(edges)
+    with pytest.raises(jc.InputError, match=message):
+        read("degree = 2\nweight = { uniform = [0, 0.2] }", 'file = "e.csv"').cases[0].draft()
 
 
 def test_cycles_and_ramps_follow_their_equations():

@@ -76,6 +76,8 @@ def read_edge_list(path: Path, weighted: bool, notes: Notes) -> EdgeList:
     bad, weights = (causes.is_null() | affected.is_null()).to_numpy(), None
     headers = [simplified(header) for header in table.header]
     others = [name for place, name in enumerate(table.header) if name and place not in ends]
+    if any(headers[place] == "weight" for place in ends):
+        raise InputError(f"{table.name} lacks a column of users. Give it a source and a target.")
     if weighted and "weight" in headers:
         weights = read_numbers(table, headers.index("weight"))[0]
         bad = bad | np.isnan(weights)

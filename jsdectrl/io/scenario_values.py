@@ -2,6 +2,7 @@
 
 import abc
 import difflib
+import unicodedata
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from jaxtyping import Float
 from pydantic import BaseModel, ConfigDict, Discriminator, Field, Tag, model_validator
 
 from jsdectrl.errors import InputError
+from jsdectrl.io.notes import listed
 from jsdectrl.model.schedule import Schedule
 
 Positive = Annotated[float, Field(gt=0)]
@@ -85,17 +87,24 @@ class Population:
 
     def places(self, ids: Iterable[str | int]) -> list[int]:
         """The numbers of these users."""
-        known = {str(name): place for place, name in enumerate(self.ids or range(self.size))}
+        known = {_spelling(name): place for place, name in enumerate(self.ids or range(self.size))}
         try:
-            return [known[str(name)] for name in ids]
+            return [known[_spelling(name)] for name in ids]
         except KeyError as missing:
-            cure = "an id of the edge file" if self.ids else f"a number from 0 to {self.size - 1}"
+            cure = f"a number from 0 to {self.size - 1}"
+            if self.ids:
+                cure = f"an id of the edge file: {listed(self.ids)}"
             raise InputError(f"There is no user {missing}. Give {cure}.") from None
 
     def value(self, key: str, given: Any) -> Any:
         """The array or `Schedule` that the value at this key stands for."""
         with at_key(key):
             return _realise(given, self, self.generator(key))
+
+
+def _spelling(name: str | int) -> str:
+    """The same however a name's accents are stored."""
+    return unicodedata.normalize("NFC", str(name))
 
 
 def _realise(given: Any, population: Population, rng: np.random.Generator) -> Any:
