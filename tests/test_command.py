@@ -102,6 +102,7 @@ def test_the_script_makes_a_labelled_log_like_the_packaged_one():
         ("guide example -o out --controlled file", "No user of"),
         ("guide example -o out --weights file", "has no weights"),
         ("guide example -o out --to - --growth links", "--to"),
+        ("guide example -o out --growth births", "--network"),
         ("guide example -o out --seed -1", "--seed"),
         ("guide example -o out --paths 1", "paths"),
         ("act out example-later", "jsdectrl guide"),

@@ -1,6 +1,7 @@
 import json
 import math
 import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -94,6 +95,15 @@ def test_a_campaign_on_a_log_without_opinions_guides_activity(tmp_path):
     controls = jsdectrl("act", tmp_path / "out", log, "--json").json["controls"]
     assert 0 < controls["a"] < controls["b"] <= 3
     assert controls["c"] == controls["d"] == controls["e"] == 0
+
+
+def test_run_writes_a_scenario_under_its_users_names(tmp_path):
+    scenario = Path(__file__).parents[1] / "scenarios/team.toml"
+    results = jsdectrl("run", scenario, "--seed", 3, "-o", tmp_path, "--json").json
+    assert results["seed"] == 3
+    assert results["policies"]["hjb"]["cost"] < results["policies"]["idle"]["cost"]
+    user, page = results["most_nudged"][0]["user"], (tmp_path / "report.html").read_text("utf-8")
+    assert user in scenario.with_suffix(".csv").read_text("utf-8") and f"<bdi>{user}</bdi>" in page
 
 
 @pytest.mark.parametrize("target", [1.0, None])

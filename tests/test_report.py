@@ -75,10 +75,9 @@ def test_a_label_in_a_snapshot_is_the_id(name):
 def test_a_browser_shows_the_page_on_a_phone_and_a_desktop(page, tmp_path):
     (tmp_path / "report.html").write_text(page, encoding="utf-8")
     (tmp_path / "probe.html").write_text(PROBE)
-    flags = (
-        "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-        "--disable-component-update --disable-sync --allow-file-access-from-files --dump-dom"
-    ).split()
+    quiet = "gpu", "quic", "background-networking", "component-update", "sync"
+    flags = ["--headless", "--no-first-run", "--allow-file-access-from-files", "--dump-dom"]
+    flags += [f"--disable-{feature}" for feature in quiet]
     flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     flags += [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
     dom = subprocess.run([CHROMIUM, *flags], capture_output=True, check=True, timeout=180).stdout

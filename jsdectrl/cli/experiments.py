@@ -35,7 +35,6 @@ def run(
       jsdectrl run scenarios/opinion.toml -o out
       jsdectrl run scenarios/opinion.toml --baselines all --seed 1 -o out
     """
-    options.check_folder(output)
     if coordinator is not None and processes is not None and process is not None:
         from jsdectrl.experiments.hosts import join
 

@@ -89,7 +89,8 @@ def guide(
     opinion_decay: OpinionDecay = None,
     baselines: Baselines = None,
     paths: Annotated[
-        int | None, option("", "N", "Simulated paths. By default 8 to 256, by size.", min=2)
+        int | None,
+        option("", "N", "Simulated paths. By default, by size.", min=2, max=10**5),
     ] = None,
     seed: Seed = 0,
     as_json: Json = False,

@@ -13,7 +13,7 @@ from jsdectrl.cli import act, experiments, guide, logs, terminal
 from jsdectrl.cli.process import keep_compiled_code, stop_promptly_on_interrupt
 from jsdectrl.errors import InputError, SolveError
 
-FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 app = typer.Typer(
     add_completion=False,
@@ -62,6 +62,7 @@ def run(arguments: Sequence[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
+            warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
             try:
                 app(list(arguments), prog_name="jsdectrl", obj=tuple(arguments))
             finally:
@@ -69,7 +70,7 @@ def run(arguments: Sequence[str]) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     except BrokenPipeError:
-        return PIPE_CLOSED
+        return FAILED
     except InputError as error:
         terminal.fail(str(error))
         return BAD_INPUT

@@ -31,7 +31,7 @@ def act(
         at: The time to act at, written like the log's. By default that of the latest post.
         remember: Save the controller afterwards, so that the next log need not repeat this one.
     """
-    path = folder / CONTROLLER
+    path = folder.expanduser() / CONTROLLER
     if not path.is_file():
         raise InputError(
             f"{folder} holds no {CONTROLLER}. Give a folder that jsdectrl guide wrote."

@@ -12,13 +12,12 @@ from jsdectrl.errors import InputError
 from jsdectrl.experiments import example
 from jsdectrl.experiments.goal import Goal
 from jsdectrl.experiments.posing import pose, settle
-from jsdectrl.experiments.study import study_problem
+from jsdectrl.experiments.study import collecting_doubts, study_problem
 from jsdectrl.io.logs import read_log
 from jsdectrl.io.saved import is_saved, load, save
 from jsdectrl.io.staging import staged
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.fitting import fit
-from jsdectrl.model.growing import Growing
 from jsdectrl.model.log import Log
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.page import write_report
@@ -59,7 +58,8 @@ def guide(
     fitted = log if isinstance(log, Fitted) else fit(log, **fitting, progress=progress)
     fitted = fitted.stabilized()
     posing_key, study_key = jax.random.split(jax.random.key(seed))
-    problem = pose(goal, setting, fitted, key=posing_key, progress=progress)
+    with collecting_doubts() as doubts:
+        problem = pose(goal, setting, fitted, key=posing_key, progress=progress)
     progress("Solving", 0, 0)
     controller = Controller(fitted, problem, interval=setting.interval)
     methods = {name: name for name in ("hjb", "idle", *baselines)}
@@ -74,7 +74,7 @@ def guide(
         "events": len(fitted.events),
         "time_unit": fitted.clock.unit,
         **study.results,
-        "warnings": setting.warnings + study.results["warnings"],
+        "warnings": list(dict.fromkeys(setting.warnings + doubts + study.results["warnings"])),
         "reading": fitted.reading,
         "fit": fitted.summary(),
         "generated": generated,
@@ -82,8 +82,6 @@ def guide(
         "command": command,
     }
     results["problem"] |= _choices(goal, fitted)
-    if isinstance(problem.model, Growing):
-        results["problem"]["growth"] = problem.model.summary(float(problem.horizon))
     if goal.best is not None and problem.controlled is not None:
         results["chosen_users"] = list(compress(fitted.ids, problem.controlled.tolist()))
     with staged(folder) as stage:

@@ -52,6 +52,11 @@ def settle(goal: Goal, log: Log | Fitted) -> Setting:
         )
     if goal.growth == "links" and log.addressees is None:
         raise InputError("--growth links needs who addresses whom. Name that column with --to.")
+    if goal.growth == "births" and len(np.unique(log.events.users)) == len(log.ids):
+        raise InputError(
+            "Every user has posted, so nobody is left for --growth births. List the users who are "
+            "still to come in --network."
+        )
     horizon = None if goal.horizon is None else parse_duration(goal.horizon, log.clock)
     interval = None if goal.every is None else parse_duration(goal.every, log.clock)
     weights = {} if goal.weights is None else read_weights(goal.weights, log.ids, notes)
@@ -103,7 +108,7 @@ def pose(
 
 
 def _scales(goal: Goal, setting: Setting, fitted: Fitted) -> tuple[float, float, float]:
-    """The horizon, and a ρ and a w_T that give the same policy in any unit of time and of the state.
+    """The horizon, and a ρ and a w_T that give the same policy in any unit of time or state.
 
     A user left alone returns to rest at the rate `pull`. Tracking then closes about four fifths
     of the gap to the target, and maximising raises the state by about its usual `size`.

@@ -1,7 +1,8 @@
 """Everything that a report says of one problem: its policy, the costs, and what the policy does."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -12,6 +13,7 @@ from jsdectrl.control.effort import effort_curve
 from jsdectrl.errors import AccuracyWarning
 from jsdectrl.experiments.comparison import compare
 from jsdectrl.experiments.provenance import versions
+from jsdectrl.model.growing import Growing
 from jsdectrl.model.hawkes import Hawkes
 from jsdectrl.model.objectives import Maximize, Track
 from jsdectrl.model.opinion import Opinion
@@ -65,8 +67,7 @@ def study_problem(
         ids: The users' names.
         progress: Told of each stage.
     """
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", AccuracyWarning)
+    with collecting_doubts() as doubts:
         steps, generations, _ = choose_resolution(problem, steps)
         work = problem.users * steps * generations
         paths = paths or _affordable_paths(work)
@@ -80,7 +81,6 @@ def study_problem(
         portrait = portray(
             problem, comparison.policies[name], key=key, paths=few, steps=steps, ids=ids
         )
-    doubts = [str(w.message) for w in caught if w.category is AccuracyWarning]
     results = {
         "users": problem.users,
         "problem": _describe(problem),
@@ -95,10 +95,20 @@ def study_problem(
         },
         "effort_curve": curve,
         "most_nudged": [asdict(nudged) for nudged in portrait.nudged],
-        "warnings": list(dict.fromkeys([*doubts, *comparison.warnings])),
+        "warnings": [*doubts, *comparison.warnings],
         "versions": versions(),
     }
     return Study(results, comparison.policies[name], portrait)
+
+
+@contextmanager
+def collecting_doubts() -> Iterator[list[str]]:
+    """A list that, once the block has ended, holds each `AccuracyWarning` of it as a sentence."""
+    doubts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        yield doubts
+    doubts += dict.fromkeys(str(w.message) for w in caught if w.category is AccuracyWarning)
 
 
 def _affordable_paths(work: int) -> int:
@@ -122,9 +132,12 @@ def _effort_rows(
 
 
 def _describe(problem: Problem) -> dict[str, Any]:
-    objective, mask = problem.objective, problem.controlled
+    model, objective, mask = problem.model, problem.objective, problem.controlled
+    growth = None
+    if isinstance(model, Growing):
+        model, growth = model.model, model.summary(float(problem.horizon))
     return {
-        "state": {Opinion: "opinion", Hawkes: "activity"}.get(type(problem.model), "state"),
+        "state": {Opinion: "opinion", Hawkes: "activity"}.get(type(model), "state"),
         "objective": {Track: "track", Maximize: "maximize"}.get(type(objective), "own"),
         "target": _shared(objective.target) if isinstance(objective, Track) else None,
         "horizon": _shared(problem.horizon),
@@ -132,6 +145,7 @@ def _describe(problem: Problem) -> dict[str, Any]:
         "running": _shared(objective.running),
         "terminal": _shared(objective.terminal),
         "controlled": problem.users if mask is None else int(mask.sum()),
+        "growth": growth,
         "bounds": None if problem.bounds is None else [_shared(side) for side in problem.bounds],
     }
 

@@ -11,6 +11,7 @@ from jsdectrl.errors import InputError
 @contextmanager
 def staged(folder: Path) -> Iterator[Path]:
     """An empty folder to write to, whose files move into `folder` if the block ends well."""
+    folder = folder.expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".jsdectrl-", dir=folder) as stage:

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 from jaxtyping import Bool, Float, Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes, listed, name_lines
+from jsdectrl.io.reading.files import as_utf8, read_bytes
 from jsdectrl.io.reading.ids import read_ids
 from jsdectrl.io.reading.numbers import read_numbers
 from jsdectrl.io.reading.sources import open_table
@@ -21,7 +23,7 @@ _WEIGHTS = {"weight": "weights", "controlweight": "control_weights"}
 def read_mask(path: Path, ids: Sequence[str], notes: Notes) -> Bool[np.ndarray, " users"]:
     """Which users a file lists, one id a line, with or without the header `user`."""
     mask = np.zeros(len(ids), bool)
-    mask[_listed_users(_open(path, notes), ids)] = True
+    mask[_listed_users(_as_lines(path, ids, notes) or _open(path, notes), ids)] = True
     return mask
 
 
@@ -49,8 +51,26 @@ def read_weights(
     return found
 
 
+def _as_lines(path: Path, ids: Sequence[str], notes: Notes) -> Table | None:
+    """A file in which whole lines are ids, whose spaces and commas then part no columns."""
+    try:
+        text = as_utf8(read_bytes(path.expanduser()), path.name, None, Notes())[0].decode()
+    except InputError:
+        return None
+    lines, known = [line.strip() for line in text.splitlines()], set(ids)
+    if known.isdisjoint(lines) or any(line.startswith('"') for line in lines):
+        return None
+    kept = [
+        place
+        for place, line in enumerate(lines)
+        if line in known or (line and simplified(line) not in _USER)
+    ]
+    names = pl.Series([lines[place] for place in kept])
+    return Table(path.name, "a list", ["user"], [names], np.add(kept, 1), notes)
+
+
 def _open(path: Path, notes: Notes) -> Table:
-    table = open_table(path, str(path), {*_USER, *_WEIGHTS}, None, notes)
+    table = open_table(path, path.name, {*_USER, *_WEIGHTS}, None, notes)
     if table is None or not len(table):
         raise InputError(f"{path} lists no users. Give one a line.")
     return table

@@ -44,12 +44,13 @@ def summary(results: Results) -> list[str]:
         "maximize": (f"raise the {state} of {users}", f"the {state} itself, counted as a gain,"),
         "own": (f"guide {users}", "the cost of the state"),
     }[problem["objective"]]
-    reach = problem["controlled"]
+    reach, unborn = problem["controlled"], (problem["growth"] or {}).get("unborn")
     return [
         f"The aim is to {aim} over {lasting(problem['horizon'], time_unit(results))}"
         + (f", by nudging {reach:,} of them." if reach < results["users"] else "."),
         f"The mean {state} starts at {number(means['start'])}, and ends at "
-        f"{number(means['guided'])} with the policy and at {number(means['idle'])} without it.",
+        f"{number(means['guided'])} with the policy and at {number(means['idle'])} without it"
+        + (", counting users who have not joined at their starting values." if unborn else "."),
         f"The cost adds {shortfall} to the price of the nudges.",
     ]
 
