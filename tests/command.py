@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jsdectrl.cli.main import run
-from jsdectrl.experiments import example
+from jsdectrl.experiments.example import example_log
 
 ODD_IDS = [
     "=1+1",
@@ -73,6 +73,6 @@ def write_odd_copy(source, path):
 def guided():
     """The folder and the outcome of guiding the odd copy. Tests must leave the folder as it is."""
     scratch = Path(_SCRATCH.name)
-    log = write_odd_copy(example.POSTS, scratch / "<i>posts.csv")
+    log = write_odd_copy(example_log(), scratch / "<i>posts.csv")
     options = "--columns", "user,to,opinion,time", "--target", 1, "--horizon", "7d", "--json"
     return scratch / "out", jsdectrl("guide", log, *options, "-o", scratch / "out")

@@ -5,14 +5,15 @@ import signal
 import subprocess
 import sys
 from importlib.metadata import version
+from itertools import takewhile
 
 import numpy as np
 import pytest
 
 import jsdectrl as jc
 from jsdectrl.cli.process import keep_compiled_code
-from jsdectrl.experiments import example, guiding
-from jsdectrl.experiments.example import generate
+from jsdectrl.experiments import guiding
+from jsdectrl.experiments.example import example_log, generate
 from jsdectrl.io.notes import Notes
 from jsdectrl.io.user_tables import read_mask, read_weights
 from jsdectrl.report.text import to_json
@@ -65,7 +66,9 @@ def test_fit_saves_a_propagation_model_that_guide_refuses(tmp_path):
 
 
 def test_the_script_makes_a_labelled_log_like_the_packaged_one():
-    for text, path in zip(generate.generate(), (example.POSTS, example.LATER_POSTS), strict=True):
+    for text, path in zip(
+        generate.generate(), (example_log(), example_log(later=True)), strict=True
+    ):
         made, packaged = text.splitlines(), path.read_text().splitlines()
         assert made[:2] == packaged[:2] and made[0].startswith("# Generated")
         # Not equal: a release of JAX or NumPy may change its random numbers.
@@ -172,22 +175,27 @@ def test_the_compilation_cache(case, tmp_path, monkeypatch):
 
 
 def start(tmp_path, *arguments, **streams):
+    # A test run in the background would hand down an ignored Ctrl-C.
+    script = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "runpy.run_module('jsdectrl', run_name='__main__')"
+    )
     return subprocess.Popen(
-        [sys.executable, "-m", "jsdectrl", *map(str, arguments)],
+        [sys.executable, "-c", script, *map(str, arguments)],
         env=os.environ | {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache")},
         stderr=subprocess.PIPE,
         text=True,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         **streams,
     )
 
 
 def test_ctrl_c_stops_cleanly(tmp_path):
     with start(tmp_path, "guide", "example", "--target", 1, "-o", tmp_path / "out") as process:
-        assert any(line.startswith("Solving") for line in process.stderr)
+        before = list(takewhile(lambda line: not line.startswith("Solving"), process.stderr))
         process.send_signal(signal.SIGINT)
         rest = process.stderr.read()
-    assert process.returncode == 130 and "Stopped." in rest and "Traceback" not in rest
+    assert process.returncode == 130, before
+    assert "Stopped." in rest and "Traceback" not in rest
     assert not (tmp_path / "out").exists()
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import jsdectrl as jc
-from jsdectrl.experiments import example, guiding
+from jsdectrl.experiments import guiding
+from jsdectrl.experiments.example import example_log
 from jsdectrl.experiments.goal import Goal
 from jsdectrl.experiments.posing import pose, settle
 from jsdectrl.progress import silent
@@ -26,7 +27,7 @@ def posed(log, **options):
 
 @pytest.fixture
 def later(tmp_path):
-    return write_odd_copy(example.LATER_POSTS, tmp_path / "later.csv")
+    return write_odd_copy(example_log(later=True), tmp_path / "later.csv")
 
 
 def test_guide_reports_the_cost_that_the_saved_policy_has():
@@ -109,7 +110,7 @@ def test_run_writes_a_scenario_under_its_users_names(tmp_path):
 @pytest.mark.parametrize("target", [1.0, None])
 def test_the_defaults_mean_the_same_in_days_and_hours(target):
     days, hours = (
-        posed(jc.read_log(example.POSTS, time_unit=unit), target=target, horizon="7d").objective
+        posed(jc.read_log(example_log(), time_unit=unit), target=target, horizon="7d").objective
         for unit in ("day", "hour")
     )
     # Each is rounded to two digits.
@@ -118,7 +119,7 @@ def test_the_defaults_mean_the_same_in_days_and_hours(target):
 
 
 def test_growth_comes_from_the_log():
-    log = jc.read_log(example.POSTS, end="2025-03-03")
+    log = jc.read_log(example_log(), end="2025-03-03")
     silent_users = len(log.ids) - len(np.unique(log.events.users))
     births = posed(log, growth="births", horizon="1d").model.summary(1.0)
     assert births["unborn"] == silent_users > 0

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from jsdectrl.errors import InputError
-from jsdectrl.experiments.example import NAMES as EXAMPLES
+from jsdectrl.experiments.example import example_log
 from jsdectrl.io.atomic import check_writable
 
 LogOptions = dict[str, Any]
@@ -131,7 +131,9 @@ def fit_options(
 
 def log_path(given: Path) -> Path:
     """The path itself, or a packaged example if it names one and no file."""
-    return given if given.is_file() else EXAMPLES.get(str(given), given)
+    if given.is_file() or str(given) not in ("example", "example-later"):
+        return given
+    return example_log(later=str(given) == "example-later")
 
 
 def baseline_names(given: list[str] | None) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ import jax
 
 from jsdectrl.control.live import Controller
 from jsdectrl.errors import InputError
-from jsdectrl.experiments import example
+from jsdectrl.experiments.example import example_log
 from jsdectrl.experiments.goal import Goal
 from jsdectrl.experiments.posing import pose, settle
 from jsdectrl.experiments.study import collecting_doubts, study_problem
@@ -68,7 +68,7 @@ def guide(
     )
 
     progress("Writing the report", 0, 0)
-    generated = Path(fitted.reading.get("source", "")).name == example.POSTS.name
+    generated = Path(fitted.reading.get("source", "")).name == example_log().name
     results = {
         "title": "the generated example log" if generated else source.name,
         "events": len(fitted.events),

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jsdectrl.experiments.example import LATER_POSTS, POSTS
+from jsdectrl.experiments.example import example_log
 from jsdectrl.io.atomic import write_atomically
 from jsdectrl.io.spreadsheet import to_csv
 from jsdectrl.model.events import Events
@@ -70,5 +70,5 @@ def _opinions(
 
 
 if __name__ == "__main__":
-    for path, text in zip((POSTS, LATER_POSTS), generate(), strict=True):
-        write_atomically(path, text)
+    for is_later, text in zip((False, True), generate(), strict=True):
+        write_atomically(example_log(later=is_later), text)
