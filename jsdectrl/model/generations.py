@@ -62,7 +62,9 @@ def draw_generations(
     def next_generation(state: tuple, number: Array) -> tuple[tuple, Array]:
         settled, fresh, listener = state
         children, listener, scored = draw(due * fresh, step.noise.fork(number), listener)
-        return (settled + kept * fresh, children, listener), scored
+        # This is 0. No score sees children whose mean is 0, so their derivative waits a step.
+        unseen = jnp.where(fresh == 0, decay * due * fresh, 0)
+        return (settled + kept * fresh + unseen, children, listener), scored
 
     fresh, listener, scored = draw(mean, step.noise, listener)
     if step.generations > 1:

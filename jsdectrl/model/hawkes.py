@@ -26,6 +26,7 @@ from jsdectrl.model.process import (
     column,
 )
 from jsdectrl.model.schedule import (
+    Schedule,
     Time,
     Varying,
     as_varying,
@@ -34,6 +35,7 @@ from jsdectrl.model.schedule import (
     check_course,
     sampled,
 )
+from jsdectrl.model.zero_rates import guard
 from jsdectrl.numerics.curves import Curve, graded_grid
 from jsdectrl.numerics.fixed_point import fixed_point
 from jsdectrl.numerics.noise import Noise
@@ -81,7 +83,7 @@ class Hawkes(Model, Activity):
     @property
     def branching_ratio(self) -> float:
         """The spectral radius of `B / ω₁`. From 1 on, the process explodes."""
-        return spectral_radius(self.excitation.to_scipy()) / float(np.asarray(concrete(self.decay)))
+        return spectral_radius(self.excitation.to_scipy()) / float(self.decay)
 
     def check(self, horizon: float) -> None:
         check_course("base", self.base, horizon, "not negative")
@@ -90,7 +92,10 @@ class Hawkes(Model, Activity):
             return
         if min(matrix.sum(axis=0).max(), matrix.sum(axis=1).max()) < decay:
             return
-        if spectral_radius(matrix, 0.05) >= decay and (ratio := self.branching_ratio) >= 1:
+        if (
+            spectral_radius(matrix, 0.05) >= decay
+            and (ratio := spectral_radius(matrix) / decay) >= 1
+        ):
             raise InputError(
                 f"The activity is explosive: its branching ratio, radius(excitation) / decay, is "
                 f"{ratio:.3g}. Lower the excitation or raise the decay until it is below 1."
@@ -98,6 +103,21 @@ class Hawkes(Model, Activity):
 
     def change_rate(self, horizon: float) -> float:
         return change_rate(self.base, horizon)
+
+    def guarded(self) -> Self:
+        """The same process, refusing the derivatives that a base rate of 0 would hide."""
+
+        def parts(hawkes: Any) -> tuple[Any, Array]:
+            base = hawkes.base.values if isinstance(hawkes.base, Schedule) else hawkes.base
+            return base, hawkes.excitation.weights
+
+        base, weights = parts(self)
+        if callable(base):
+            return self
+        never = (base == 0).all(axis=0) if isinstance(self.base, Schedule) else base == 0
+        unheard = (weights == 0) & jnp.broadcast_to(never, self.users)[self.excitation.pattern.rows]
+        guarded = guard("base", base, base == 0), guard("excitation", weights, unheard)
+        return eqx.tree_at(parts, self, guarded)
 
     def initial_excess(self, start: Time) -> Vector:
         """`λ − η` at the start."""

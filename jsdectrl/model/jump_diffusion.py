@@ -16,6 +16,7 @@ from jsdectrl.model.functions import as_function, traced_result
 from jsdectrl.model.network import Network
 from jsdectrl.model.process import Coefficients, Columns, Kick, Model, Pace, Step, Vector
 from jsdectrl.model.schedule import Time
+from jsdectrl.model.zero_rates import guard
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson, score
 
@@ -107,6 +108,13 @@ class JumpDiffusion(Model):
 
         end, scores = jax.lax.scan(half, x, jnp.arange(halves))
         return Kick(end - x, hidden, scores.sum(axis=0))
+
+    def guarded(self) -> "JumpDiffusion":
+        """The same model, refusing the derivative in a constant intensity of 0."""
+        rate = self.parts.intensity
+        if not eqx.is_array(rate):
+            return self
+        return eqx.tree_at(lambda m: m.parts.intensity, self, guard("intensity", rate, rate == 0))
 
     def pace(self, horizon: float) -> Pace:
         return Pace(self.rate)

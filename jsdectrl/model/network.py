@@ -66,8 +66,11 @@ class Network(eqx.Module):
     def to_scipy(self) -> sp.csr_array:
         """A copy as a SciPy CSR array."""
         matrix = self.visible()
-        if matrix is None:
-            raise InputError("A traced network has no values. Call to_scipy outside jit and vmap.")
+        if matrix is None or isinstance(self.weights, Tracer):
+            raise InputError(
+                "A traced network cannot be handed to SciPy, which would lose its derivative. "
+                "Use to_scipy and branching_ratio outside jit, vmap and grad."
+            )
         return matrix.copy()
 
     def visible(self) -> sp.csr_array | None:

@@ -68,5 +68,5 @@ def score(
 @score.defjvp
 def _score_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     counts, mean = primals
-    slope = counts / jnp.where(mean > 0, mean, 1) - 1
+    slope = jnp.where(mean > 0, counts / jnp.where(mean > 0, mean, 1) - 1, 0)
     return score(counts, mean), jnp.sum(slope * tangents[1], axis=0)

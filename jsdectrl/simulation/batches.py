@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
+from jsdectrl.model.zero_rates import guard_rates
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.simulation.resolution import Resolution
 from jsdectrl.simulation.result import Simulation
@@ -36,6 +37,7 @@ def run_paths(
     widest = max(entries // problem.users, _LEAST_BATCH)
     shared = widest // max(map(_mapped_size, jax.tree.leaves((problem, policy, key))))
     widest = min(widest, max(shared, _LEAST_MAPPED_BATCH))
+    problem = guard_rates(problem)
     return _run_batches(problem, policy, key, paths, resolution, recorded, mesh, widest)
 
 
