@@ -92,7 +92,7 @@ def true_cost(world: World, guide: Guide) -> float:
 def all_knowing(model: jc.Opinion, world: World) -> Guide:
     """Feedback on the true opinions, planned from the true intensities."""
     problem = jc.Problem(model.observed(world.intensity), OBJECTIVE, world.x, HORIZON)
-    policy = jc.replan(problem, plans=20, method="sparse")
+    policy = jc.replan(problem, plans=20, method="dense")
     memory = policy.begin(world.x, world.intensity)
     observe, act = eqx.filter_jit(type(policy).observe), eqx.filter_jit(type(policy).act)
 
@@ -161,7 +161,7 @@ def shares(users: int, histories: list[float], seed: int) -> list[tuple[float, f
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--users", type=int, default=400)
+    parser.add_argument("--users", type=int, default=100)
     parser.add_argument("--worlds", type=int, default=4)
     parser.add_argument("--histories", type=float, nargs="+", default=[1, 3, 10, 30, 100])
     arguments = parser.parse_args()

@@ -44,4 +44,4 @@ if __name__ == "__main__":
         "sweep": run_sweep(scenario, Path(folder)),
         "paths": idle_costs(scenario, Mesh(np.reshape(jax.devices(), (2, 2)), ("a", "b"))),
     }
-    Path(f"{folder}.json").write_text(json.dumps(found))
+    print(json.dumps(found))

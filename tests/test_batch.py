@@ -121,20 +121,18 @@ def test_two_processes_of_two_devices_agree_with_one_device(swept, tmp_path):
     # A proxy would take the loopback traffic elsewhere.
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     environment |= {"JAX_PLATFORMS": "cpu"}
+    options = {"cwd": Path(__file__).parents[1], "env": environment, "stdout": subprocess.PIPE}
     with ExitStack() as stack:
         processes = []
         for number in "01":
             arguments = port, number, swept.scenario.path, tmp_path / number
             command = sys.executable, "-m", "tests.sweeping", *arguments
-            processes.append(
-                subprocess.Popen(command, cwd=Path(__file__).parents[1], env=environment)
-            )
-            stack.callback(processes[-1].wait)
+            processes.append(stack.enter_context(subprocess.Popen(command, **options)))
             stack.callback(processes[-1].kill)
         alone = idle_costs(swept.scenario, None)
-        assert [process.wait(timeout=600) for process in processes] == [0, 0]
-    for number in "01":
-        found = json.loads((tmp_path / f"{number}.json").read_text())
+        printed = [process.communicate(timeout=600)[0] for process in processes]
+    assert [process.returncode for process in processes] == [0, 0]
+    for found in map(json.loads, printed):
         assert found["devices"] == 4
         assert found["sweep"] == run_sweep(swept.scenario, swept.out)
         np.testing.assert_allclose(found["paths"], alone, rtol=1e-6)

@@ -66,10 +66,8 @@ def test_fit_saves_a_propagation_model_that_guide_refuses(tmp_path):
 
 
 def test_the_script_makes_a_labelled_log_like_the_packaged_one():
-    for text, path in zip(
-        generate.generate(), (example_log(), example_log(later=True)), strict=True
-    ):
-        made, packaged = text.splitlines(), path.read_text().splitlines()
+    for text, later in zip(generate.generate(), (False, True), strict=True):
+        made, packaged = text.splitlines(), example_log(later=later).read_text().splitlines()
         assert made[:2] == packaged[:2] and made[0].startswith("# Generated")
         # Not equal: a release of JAX or NumPy may change its random numbers.
         assert abs(len(made) - len(packaged)) < 12 * len(packaged) ** 0.5
@@ -144,7 +142,9 @@ def test_weights_and_masks_are_matched_by_id(data, tmp_path):
     assert list(read_mask(path, ids, Notes())) == [False, True, True]
 
 
-@pytest.mark.parametrize("text", ["Ann Lee\nBo Ek\n", "user\nAnn Lee\nBo Ek", "Bo Ek\n\nAnn Lee\n"])
+@pytest.mark.parametrize(
+    "text", ["Ann Lee\nBo Ek\n", "user\nAnn Lee,\nBo Ek,", "Bo Ek\n\nAnn Lee\n"]
+)
 def test_a_bare_list_keeps_its_first_id_and_its_spaces(text, tmp_path):
     (path := tmp_path / "users.txt").write_text(text)
     assert list(read_mask(path, ("Ann", "Ann Lee", "Bo Ek"), Notes())) == [False, True, True]

@@ -178,11 +178,20 @@ def test_own_functions_get_their_parameters_as_leaves(read, tmp_path):
         read("conviction = 1", "conviction = 1\nspare = 2", text=text).cases[0].draft()
 
 
-def test_python_runs_only_when_the_problem_is_built(read, tmp_path):
-    (tmp_path / "own_model.py").write_text("\nraise KeyError('ran')\n")
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        ("\nraise KeyError('ran')", "own_model.py, line 2, raised KeyError: 'ran'"),
+        ("def outrage(t, x): return 1\ndef drift(t, x): return y", "line 2, raised NameError"),
+        ("def drift(t, x:", "drift: This is not valid Python"),
+        ("def drift(t, x, *, pull): ...", "drift takes 'pull', which the scenario does not give"),
+    ],
+)
+def test_python_runs_only_when_the_problem_is_built(read, tmp_path, code, message):
+    (tmp_path / "own_model.py").write_text(code)
     scenario = read(text=(EXAMPLES / "own_model.toml").read_text())
     assert scenario.fingerprint()
-    with pytest.raises(jc.InputError, match=r"drift: own_model.py, line 2, raised KeyError: 'ran'"):
+    with pytest.raises(jc.InputError, match=message):
         scenario.cases[0].draft()
 
 

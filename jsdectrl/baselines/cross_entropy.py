@@ -6,10 +6,10 @@ from jaxtyping import PRNGKeyArray
 from jsdectrl.baselines.family import search_space
 from jsdectrl.baselines.searched import Searched
 from jsdectrl.baselines.trials import Trials, with_late_mean
-from jsdectrl.model.checks import as_count
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
 
+_ITERATIONS = 30
 _POPULATION = 64
 _ELITES = 12
 _FIRST_DEVIATION = 0.5
@@ -21,7 +21,7 @@ def cross_entropy(
     *,
     key: PRNGKeyArray,
     feedback: bool = True,
-    iterations: int = 30,
+    iterations: int | None = None,
     paths: int | None = None,
     steps: int | None = None,
     progress: Progress = silent,
@@ -35,13 +35,14 @@ def cross_entropy(
         problem: Any problem, linear or not.
         key: For the draws and for the noise of the rollouts.
         feedback: Whether the control may depend on the state, or on time alone (open loop).
-        iterations: The number of populations.
+        iterations: The number of populations. By default 30, and down to 8 for large problems.
         paths: For each candidate. By default from 64 for a few users to 1 for thousands.
         steps: The number of time steps, as in `simulate`.
         progress: Called as `progress(stage, done, total)`.
     """
     check_problem(problem)
-    iterations, trials = as_count("iterations", iterations), Trials(problem, key, paths, steps)
+    trials = Trials(problem, key, paths, steps)
+    iterations = trials.iterations(iterations, _ITERATIONS)
     family, axes, spread = search_space(problem, feedback)
     weights = np.log(_ELITES + 0.5) - np.log(np.arange(1, _ELITES + 1))
     weights /= weights.sum()

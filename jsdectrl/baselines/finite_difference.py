@@ -6,10 +6,10 @@ from jaxtyping import Float, PRNGKeyArray
 from jsdectrl.baselines.family import search_space
 from jsdectrl.baselines.searched import Searched
 from jsdectrl.baselines.trials import Trials, with_late_mean
-from jsdectrl.model.checks import as_count
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
 
+_ITERATIONS = 20
 _PERTURBATION = 0.05
 _LEAST_CURVATURE = 0.1
 _LONGEST_STEP = 2.0
@@ -22,7 +22,7 @@ def finite_difference(
     *,
     key: PRNGKeyArray,
     feedback: bool = True,
-    iterations: int = 20,
+    iterations: int | None = None,
     paths: int | None = None,
     steps: int | None = None,
     progress: Progress = silent,
@@ -31,10 +31,11 @@ def finite_difference(
 
     The same costs give each parameter's curvature, which scales its step. The step's length and
     momentum are the best of 32 tried. The policies searched, the result and the arguments are those
-    of `cross_entropy`, and `iterations` counts the steps.
+    of `cross_entropy`, and `iterations` counts the steps: by default 20, and down to 5.
     """
     check_problem(problem)
-    iterations, trials = as_count("iterations", iterations), Trials(problem, key, paths, steps)
+    trials = Trials(problem, key, paths, steps)
+    iterations = trials.iterations(iterations, _ITERATIONS)
     family, axes, _ = search_space(problem, feedback)
     point = step = np.zeros(len(axes))
     probes = _PERTURBATION * np.r_[[point], np.eye(len(axes)), -np.eye(len(axes))]

@@ -45,7 +45,8 @@ class Course:
 
     def run_until(self, until: float, steering: Steering, start: float) -> None:
         """Make the decisions that are due up to and at a time on the log's clock."""
-        while start + (t := self.decisions * steering.interval) <= until and t < steering.horizon:
+        last = steering.horizon * (1 - 1e-6)
+        while start + (t := self.decisions * steering.interval) <= until and t < last:
             now = Situation.of(self.tracker, start + t)
             if self.decisions:
                 self.planned = steering.expected(self.policy, t - steering.interval, self.planned)

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import exprel
 
 from jsdectrl.control.linear_policy import LinearPolicy
 from jsdectrl.control.solve import Solution, choose_method, plan
@@ -75,7 +76,7 @@ class Steering:
     def control(self, policy: LinearPolicy, t: float, now: Situation, planned: Situation) -> Each:
         """The control to hold from t for one interval."""
         length = min(self.interval, self.horizon - t)
-        now = self._smoothed(now, planned, _mean_fade(self.burst_decay * length))
+        now = self._smoothed(now, planned, exprel(-self.burst_decay * length))
         arguments = np.array([t, length, self._decay]), now.state, self._drift(now)
         return np.where(now.present, _held(self.problem, policy, *arguments), np.float64(0))
 
@@ -115,11 +116,7 @@ class Steering:
         return self._pull(now) - self._decay * now.state
 
     def _span(self, decay: float) -> float:
-        return self.interval * _mean_fade(decay * self.interval)
-
-
-def _mean_fade(z: float) -> float:
-    return float(-np.expm1(-z) / z)
+        return self.interval * exprel(-decay * self.interval)
 
 
 def _guided_part(model: Any) -> Opinion | Hawkes:

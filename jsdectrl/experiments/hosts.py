@@ -1,6 +1,8 @@
 """Several processes, on one host or many, that share a sweep."""
 
+import os
 import re
+import sys
 
 import jax
 import numpy as np
@@ -11,6 +13,8 @@ from jsdectrl.errors import InputError
 
 def join(coordinator: str | None, processes: int | None, process: int | None) -> None:
     """Wait for the other processes, and share their devices. Call it before JAX computes anything.
+
+    From then on, what native libraries print goes to standard error.
 
     Args:
         coordinator: `HOST:PORT` of process 0, which listens on that address alone.
@@ -28,6 +32,10 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
             f"There is no process {process} of {processes}. Give the number of processes, and "
             "give each its own number from 0."
         )
+    # Gloo reports its connections on standard output, where they would spoil a JSON result.
+    sys.stdout.flush()
+    sys.stdout = os.fdopen(os.dup(1), "w", 1, sys.stdout.encoding, sys.stdout.errors)
+    os.dup2(2, 1)
     jax.distributed.initialize(
         coordinator,
         processes,

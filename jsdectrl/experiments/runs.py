@@ -54,8 +54,6 @@ def run_scenario(
     folder, first = Path(folder).expanduser(), scenario.cases[0]
     about = {"title": scenario.title, "seed": first.settings.seed, "command": command}
     about["scenario"] = scenario.text
-    if jax.process_index() == 0:
-        check_writable(folder / TABLE)
     if not first.swept:
         return _run_case(first, folder, about, progress)
     found = run_sweep(scenario, folder, memory=memory, progress=progress)
@@ -75,6 +73,7 @@ def _run_case(
             f"{case.name} has one case, which processes cannot share. Run it in one process, or "
             "add a [sweep] table."
         )
+    check_writable(folder / TABLE)
     check_policies(case, case.draft())
     problem, run, key = case.problem(progress), case.settings.run, jax.random.key(about["seed"])
     policies = make_policies(case, problem, key, progress)
@@ -85,7 +84,8 @@ def _run_case(
     with staged(folder) as stage:
         rows = [{"policy": name, **row} for name, row in results["policies"].items()]
         write_atomically(stage / TABLE, _table(rows))
-        save(stage / POLICY, study.policy)
+        if results["policy"] != "idle":
+            save(stage / POLICY, study.policy)
         write_report(stage, results, study.portrait)
     return results
 

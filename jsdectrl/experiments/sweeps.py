@@ -18,7 +18,8 @@ from jsdectrl.experiments.hosts import gather
 from jsdectrl.experiments.provenance import versions
 from jsdectrl.experiments.scenario_policies import check_policies, make_policies
 from jsdectrl.experiments.sweep_batches import Outcome, Shape, run_batches, structure
-from jsdectrl.io.journal import add_to_journal, read_journal, start_journal
+from jsdectrl.io.atomic import check_writable
+from jsdectrl.io.journal import NAME, add_to_journal, read_journal, start_journal
 from jsdectrl.io.scenario_cases import Case
 from jsdectrl.io.scenarios import Scenario
 from jsdectrl.model.checks import as_scalar
@@ -44,7 +45,6 @@ def run_sweep(
     folder: Path,
     *,
     memory: float = 2.0,
-    devices: Sequence[jax.Device] | None = None,
     progress: Progress = silent,
 ) -> list[Result]:
     """Each case's result, computing those that the folder does not hold yet.
@@ -55,11 +55,10 @@ def run_sweep(
         scenario: What to run.
         folder: Where the journal of finished cases is.
         memory: The GB that a batch may take on each device.
-        devices: By default, all of every process.
         progress: Told of each case checked, and of each batch.
     """
     budget, cases = 1e9 * float(as_scalar("memory", memory, "positive")), scenario.cases
-    mesh = Mesh(np.array(devices or jax.devices()), "cases")
+    mesh = Mesh(np.array(jax.devices()), "cases")
     fingerprint = "{} {jsdectrl} {precision}".format(scenario.fingerprint(), **versions())
     results = _finished(folder, fingerprint)
     groups = _groups(cases, progress) if len(results) < len(cases) else []
@@ -82,6 +81,7 @@ def _finished(folder: Path, fingerprint: str) -> dict[int, Result]:
     state: dict[str, Any] = {"fingerprint": fingerprint}
     if jax.process_index() == 0:
         try:
+            check_writable(folder / NAME)
             state["finished"] = list(read_journal(folder, fingerprint).items())
         except InputError as error:
             state["error"] = str(error)

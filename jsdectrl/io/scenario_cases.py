@@ -9,7 +9,7 @@ import jax
 from jsdectrl.control.budget import meet_budget
 from jsdectrl.control.selection import choose_users
 from jsdectrl.io.scenario_problems import build_problem
-from jsdectrl.io.scenario_sources import Arguments, Sources
+from jsdectrl.io.scenario_sources import Arguments, Sources, own_faults
 from jsdectrl.io.scenario_tables import Best, Settings
 from jsdectrl.io.scenario_values import Population, at_key
 from jsdectrl.model.network import Network
@@ -45,7 +45,7 @@ class Case:
 
     def draft(self) -> Problem:
         """The problem, checked, before its best users are chosen and its budget is met."""
-        with at_key(self.name):
+        with at_key(self.name), own_faults():
             arguments = Arguments(self.sources, *self._networks(), self.settings.parameters)
             return build_problem(self.settings, arguments)
 

@@ -3,7 +3,8 @@
 import inspect
 import sys
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from types import ModuleType
@@ -22,6 +23,8 @@ from jsdectrl.io.reading.ids import number_ids
 from jsdectrl.io.scenario_networks import FromFile, Generated, as_matrix, read_edge_list
 from jsdectrl.io.scenario_values import Population, Table, at_key, suggest
 from jsdectrl.model.network import Network
+
+_MODULE = "jsdectrl_scenario_"
 
 
 class Python(Table):
@@ -94,20 +97,33 @@ def _numbered(
 
 
 def _run_file(path: Path) -> ModuleType:
-    code, module = read_bytes(path), ModuleType(f"jsdectrl_scenario_{path.stem}")
+    try:
+        code = compile(read_bytes(path), path, "exec", dont_inherit=True)
+    except SyntaxError as error:
+        raise InputError(f"This is not valid Python: {error}. Mend that file.") from None
+    module = ModuleType(_MODULE + path.stem)
     # Dataclasses, and so Equinox modules, look their module up.
     module.__file__, sys.modules[module.__name__] = str(path), module
-    try:
-        exec(compile(code, path, "exec", dont_inherit=True), vars(module))
-    except Exception as error:
-        raise InputError(f"{_fault(error, str(path))} Mend that file.") from error
+    exec(code, vars(module))
     return module
 
 
-def _fault(error: Exception, file: str) -> str:
-    lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == file]
-    where = f", line {lines[-1]}," if lines else ""
-    return f"{Path(file).name}{where} raised {type(error).__name__}: {error}."
+@contextmanager
+def own_faults() -> Iterator[None]:
+    """Report what a user's Python file raises as bad input, with its line."""
+    try:
+        yield
+    except Exception as error:
+        places = [
+            f"{Path(frame.f_code.co_filename).name}, line {line},"
+            for frame, line in traceback.walk_tb(error.__traceback__)
+            if frame.f_globals.get("__name__", "").startswith(_MODULE)
+        ]
+        if not places:
+            raise
+        raise InputError(
+            f"{places[-1]} raised {type(error).__name__}: {error}. Mend that file."
+        ) from error
 
 
 class Arguments:

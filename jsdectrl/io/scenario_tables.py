@@ -156,6 +156,8 @@ class Settings(Table):
     def _is_one_problem(self) -> Self:
         if self.activity is None and (self.opinion or self.growing):
             raise ValueError("[opinion] and [growing] need posts. Add an [activity] table.")
+        if self.activity and self.activity.initial is not None and not self.opinion:
+            raise ValueError("activity.initial: A guided intensity starts at problem.x0. Use that.")
         self.only_one("activity", "propagation", "jump_diffusion")
         objective = self.only_one("track", "maximize", "cost")
         if (getattr(self, objective).rho is None) == (self.problem.budget is None):

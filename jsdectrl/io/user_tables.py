@@ -59,6 +59,7 @@ def _as_lines(path: Path, ids: Sequence[str], notes: Notes) -> Table | None:
     except InputError:
         return None
     lines, known = [line.strip() for line in text.splitlines()], set(ids)
+    lines = [line if line in known else line.rstrip(",;") for line in lines]
     if known.isdisjoint(lines) or any(line.startswith('"') for line in lines):
         return None
     kept = [

@@ -86,15 +86,17 @@ class Encounters:
         self._pattern = places.astype(np.int32), ends.astype(np.int32)
         times = history.times[effect]
         self._lags = times - history.times[self._causes]
-        self._repeats = edge[1:] == edge[:-1]
-        self._steps = np.diff(times) * self._repeats
+        self._steps = np.where(edge[1:] == edge[:-1], np.diff(times), np.inf)
 
     def at(self, decay: float, power: int = 1) -> Exposure:
         """The linear map at this decay, with its coefficients raised to a power."""
         traces, inside = self.history.faded(decay)
-        heard = (decay * traces[self._causes] * fade(self._lags, decay)) ** power
+        heard = fade(self._lags, power * decay)
+        heard *= ((decay * traces) ** power)[self._causes]
         # Deposit only what the recurrence does not bring from the edge's last encounter.
-        heard[1:] -= heard[:-1] * fade(self._steps, power * decay) * self._repeats
+        brought = fade(self._steps, power * decay)
+        brought *= heard[:-1]
+        heard[1:] -= brought
         costs = np.r_[np.full(len(self.receivers), self.history.length), inside[self.sources]]
         return Exposure(
             self.owners, self._matrix(heard), Recurrence(self.gaps, power * decay), costs
@@ -104,7 +106,7 @@ class Encounters:
         """For each event and edge, the source's posts since the receiver's last event."""
         history = self.history
         posts = self._causes - history.starts[history.users[self._causes]] + 1.0
-        posts[1:] -= posts[:-1] * self._repeats
+        posts[1:] -= posts[:-1] * np.isfinite(self._steps)
         return self._matrix(posts)
 
     def _matrix(self, values: np.ndarray) -> sp.csc_array:

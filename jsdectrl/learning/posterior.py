@@ -105,6 +105,11 @@ def first_base(exposure: Exposure) -> Float[np.ndarray, " receivers"]:
     return (counts + 0.5) / 2 / exposure.costs[0]
 
 
+def loose_strength(exposure: Exposure) -> float:
+    """A prior that keeps the base rates of quiet users positive, and leaves busy users' free."""
+    return min(2 * exposure.receivers / max(len(exposure.owners), 1), 1.0)
+
+
 def fit_pooled(
     exposure: Exposure,
     shapes: Float[np.ndarray, "2 edges"],
@@ -120,7 +125,8 @@ def fit_pooled(
     pooled = exposure.pooled(shapes)
     means = pooled.receivers / np.maximum(shapes.sum(axis=1), pooled.receivers)
     start = np.r_[first_base(pooled), means / 4] if start is None else start
-    found = maximize(pooled, Shrinkage.base, np.full(2, _POOL_STRENGTH), means, start, precision)
+    strengths = loose_strength(pooled), np.full(2, _POOL_STRENGTH)
+    found = maximize(pooled, *strengths, means, start, precision)
     ratios = found.parameters[-2:] / means
     return found._replace(value=found.value - _POOL_STRENGTH * (np.log(ratios) - ratios + 1).sum())
 

@@ -6,7 +6,14 @@ import numpy as np
 
 from jsdectrl.learning.ascent import climb, vertex
 from jsdectrl.learning.exposure import Encounters, Parameters
-from jsdectrl.learning.posterior import Estimate, Shrinkage, fit_pooled, maximize, overfit
+from jsdectrl.learning.posterior import (
+    Estimate,
+    Shrinkage,
+    fit_pooled,
+    loose_strength,
+    maximize,
+    overfit,
+)
 from jsdectrl.model.events import Events
 from jsdectrl.progress import Progress
 
@@ -85,7 +92,7 @@ def refine_decay(
     Where much of what single edges gain is noise, the correction for it is too rough to steer by,
     and the pooled model decides.
     """
-    shrinkage = replace(shrinkage, base=Shrinkage.base)
+    shrinkage = replace(shrinkage, base=loose_strength(fitter.exposure))
 
     def penalised_and_overfit(precision: float) -> tuple[float, float]:
         parameters, value, _ = fitter.full(shrinkage, precision)

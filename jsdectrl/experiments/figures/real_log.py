@@ -24,7 +24,8 @@ _TRAJECTORIES = 20
 _TIMES = 11
 _MOST_DECAYS = 10
 _MOST_WATCHED = 500
-_MOST_PATHS = 64
+_USER_PATHS = 32_000
+_LEAST_PATHS = 16
 
 
 class Scores(NamedTuple):
@@ -92,7 +93,8 @@ class RealLog:
 
     def _score(self, task: str, rho: float) -> Scores:
         problem, run = self._problem(task, rho), self.run
-        options = {"paths": min(run.paths, _MOST_PATHS), "record": self.watched}
+        paths = min(run.paths, max(_USER_PATHS // problem.users, _LEAST_PATHS))
+        options = {"paths": paths, "record": self.watched}
         comparison = compare_methods(
             problem, run.methods, key=run.key, progress=run.progress, **options
         )
