@@ -1,4 +1,4 @@
-"""Run the speed benchmarks, each in a process of its own so that its peak memory is its own."""
+"""Run the benchmarks, each in a process of its own so that its peak memory is its own."""
 
 import argparse
 import importlib
@@ -17,6 +17,17 @@ MODULES = {
     "quality": "solvers",
     "scaling": "scaling",
     "million": "solvers",
+    "reading": "reading",
+    "fit": "fitting",
+    "fit_scale": "fitting",
+    "opinion_fit": "opinion_fit",
+    "opinion_scale": "opinion_fit",
+    "baselines": "baselines",
+    "intensity": "intensity",
+    "growth": "growth",
+    "selection": "selection",
+    "training": "training",
+    "closed_loop": "closed_loop",
 }
 
 

@@ -5,7 +5,6 @@ by step from its new posts. The yardstick knows the true parameters, opinions an
 plans again 20 times. All controllers meet the same posts and the same noise.
 """
 
-import argparse
 import copy
 from collections.abc import Callable
 from dataclasses import replace
@@ -159,19 +158,10 @@ def shares(users: int, histories: list[float], seed: int) -> list[tuple[float, f
     return list(zip(events, (idle - costs) / (idle - best), strict=True))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--users", type=int, default=100)
-    parser.add_argument("--worlds", type=int, default=4)
-    parser.add_argument("--histories", type=float, nargs="+", default=[1, 3, 10, 30, 100])
-    arguments = parser.parse_args()
-    histories, worlds = sorted(arguments.histories), arguments.worlds
-    runs = np.array([shares(arguments.users, histories, seed) for seed in range(worlds)])
+def closed_loop() -> None:
+    """Four worlds of 100 users, each fitted to histories of five lengths."""
+    runs = np.array([shares(100, [1, 3, 10, 30, 100], seed) for seed in range(4)])
     labels = [f"{events:.1f}" for events in runs[:, :-1, 0].mean(axis=0)] + ["true parameters"]
     print("\n| events per user | share of the saving | lowest | highest |\n|---|---|---|---|")
     for label, share in zip(labels, runs[:, :, 1].T, strict=True):
         print(f"| {label} | {share.mean():.1%} | {share.min():.1%} | {share.max():.1%} |")
-
-
-if __name__ == "__main__":
-    main()

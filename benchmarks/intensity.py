@@ -1,9 +1,4 @@
-"""The three choices of λ to plan with, on the same sampled events: mean, replanned and foreseen.
-
-python -m benchmarks.intensity
-"""
-
-import argparse
+"""The three choices of λ to plan with, on the same sampled events: mean, replanned and foreseen."""
 
 import jax
 import numpy as np
@@ -11,7 +6,6 @@ import scipy.sparse as sp
 
 import jsdectrl as jc
 from benchmarks.workloads import sparse_network
-from jsdectrl.control.foresight import foresee
 from jsdectrl.numerics.radius import spectral_radius
 
 _QUANTILES = 0.05, 0.5, 0.95, 0.99
@@ -29,13 +23,13 @@ def make_problem(users: int, branching: float, influence: float, rho: float) -> 
     return jc.Problem(model, jc.Track(1.0, rho), x0=-10.0, horizon=10.0)
 
 
-def rows(problem: jc.Problem, plans: int, paths: int, steps: int, seed: int) -> list[str]:
+def rows(problem: jc.Problem, paths: int = 512) -> list[str]:
     policies = {
         "mean": jc.solve(problem).policy,
-        "replanned": jc.replan(problem, plans),
-        "Algorithm 1 (sees the future)": foresee(problem),
+        "replanned": jc.replan(problem, plans=10),
+        "Algorithm 1 (sees the future)": jc.foresee(problem),
     }
-    found = jc.compare(problem, policies, key=jax.random.key(seed), paths=paths, steps=steps)
+    found = jc.compare(problem, policies, key=jax.random.key(0), paths=paths, steps=200)
     costs = {
         name: np.asarray(simulation.cost, np.float64) / problem.users
         for name, simulation in found.simulations.items()
@@ -53,25 +47,11 @@ def rows(problem: jc.Problem, plans: int, paths: int, steps: int, seed: int) -> 
     return lines
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--users", type=int, default=12)
-    parser.add_argument("--branching", type=float, nargs="+", default=[0.5, 0.8, 0.9])
-    parser.add_argument("--influence", type=float, nargs="+", default=[0.1, 0.25])
-    parser.add_argument("--rho", type=float, default=10.0)
-    parser.add_argument("--plans", type=int, default=10)
-    parser.add_argument("--paths", type=int, default=512)
-    parser.add_argument("--steps", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args()
+def intensity() -> None:
+    """12 users at ρ = 10, on 512 paths of 200 steps, with 10 plans a path."""
     header = ["influence", "branching", "λ", "cost per user", *(f"{q:.0%}" for q in _QUANTILES)]
     print("| " + " | ".join([*header, "saved on mean"]) + " |\n" + "|---" * (len(header) + 1) + "|")
-    for influence in options.influence:
-        for branching in options.branching:
-            problem = make_problem(options.users, branching, influence, options.rho)
-            for row in rows(problem, options.plans, options.paths, options.steps, options.seed):
+    for influence in 0.1, 0.25:
+        for branching in 0.5, 0.8, 0.9:
+            for row in rows(make_problem(12, branching, influence, rho=10.0)):
                 print(f"| {influence} | {branching} | {row} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()

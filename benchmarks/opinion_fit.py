@@ -1,10 +1,5 @@
-"""The opinion fit: its error on a planted model, and its time at scale.
+"""The opinion fit: its error on a planted model, and its time at scale."""
 
-`recovery` needs no quiet machine. `scale` times the fit beside one pass of the same filter taken
-post by post, of which a search would need some hundreds.
-"""
-
-import argparse
 import time
 
 import jax
@@ -15,7 +10,6 @@ from benchmarks.workloads import hub_network, sparse_network
 from jsdectrl.learning.opinion_filter import Belief, Parameters
 from jsdectrl.learning.opinion_fit import OpinionFit, fit_opinion
 from jsdectrl.learning.tracker import OpinionTracker
-from jsdectrl.simulation.posts import sample_posts
 
 DECAY, NOISE, MEASUREMENT_NOISE = 0.7, 0.3, 0.2
 
@@ -35,7 +29,9 @@ def fit_planted(model: jc.Opinion, events: jc.Events) -> OpinionFit:
 
 
 def draw(model: jc.Opinion, horizon: float) -> jc.Events:
-    return sample_posts(model, horizon, key=jax.random.key(0), measurement_noise=MEASUREMENT_NOISE)
+    return jc.sample_posts(
+        model, horizon, key=jax.random.key(0), measurement_noise=MEASUREMENT_NOISE
+    )
 
 
 def accuracy(model: jc.Opinion, fit: OpinionFit) -> str:
@@ -48,7 +44,8 @@ def accuracy(model: jc.Opinion, fit: OpinionFit) -> str:
     return " | ".join(cells)
 
 
-def recovery() -> None:
+def opinion_fit() -> None:
+    """100 users of degree 10, with ever more posts."""
     model = planted_model(jc.Network(sparse_network(100, 10, 1, 0)), np.ones(100))
     print("| events | error of A | error of b | ω₂ | θ | σ |\n|---|---|---|---|---|---|")
     for horizon in 10, 100, 1000:
@@ -56,8 +53,9 @@ def recovery() -> None:
         print(f"| {len(events):,} | {accuracy(model, fit_planted(model, events))} |", flush=True)
 
 
-def scale(users: int) -> None:
+def opinion_scale() -> None:
     """Two posts a user on a network with hubs, and a tenth of all posts by one user."""
+    users = 280_000
     rates = np.full(users, 0.177)
     rates[0] = 0.0196 * users
     model = planted_model(jc.Network(hub_network(users, 10, 1, 0)), rates)
@@ -74,15 +72,3 @@ def scale(users: int) -> None:
     for t, user, mark in zip(events.times, events.users, events.marks, strict=True):  # pyright: ignore
         tracker.hear(user, mark, t, 0.0)
     print(f"One pass of the filter, post by post: {time.perf_counter() - began:.1f} s")
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["recovery", "scale"])
-    parser.add_argument("--users", type=int, default=280_000)
-    arguments = parser.parse_args()
-    recovery() if arguments.part == "recovery" else scale(arguments.users)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,5 @@
 """Time `read_log` on a large generated log, beside a few lines of pandas that do the least."""
 
-import argparse
 import multiprocessing
 import resource
 import tempfile
@@ -12,7 +11,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 
-FORMS = ("unix.csv", "iso.csv", "american.csv", "log.parquet", "log.jsonl")
+ROWS, USERS = 11_000_000, 280_000
+FORMS = "unix.csv", "iso.csv", "log.parquet"
 
 
 def write_log(path: Path, rows: int, users: int) -> None:
@@ -25,15 +25,9 @@ def write_log(path: Path, rows: int, users: int) -> None:
             "opinion": rng.normal(size=rows).round(3),
         }
     ).with_columns(user=pl.format("user{}", "user"))
-    patterns = {"iso.csv": "%Y-%m-%dT%H:%M:%SZ", "american.csv": "%m/%d/%Y %I:%M:%S %p"}
-    if path.name in patterns:
-        frame = frame.with_columns(pl.from_epoch("time").dt.strftime(patterns[path.name]))
-    writers = {
-        ".csv": frame.write_csv,
-        ".parquet": frame.write_parquet,
-        ".jsonl": frame.write_ndjson,
-    }
-    writers[path.suffix](path)
+    if path.name == "iso.csv":
+        frame = frame.with_columns(pl.from_epoch("time").dt.strftime("%Y-%m-%dT%H:%M:%SZ"))
+    (frame.write_csv if path.suffix == ".csv" else frame.write_parquet)(path)
 
 
 def with_pandas(path: Path) -> int:
@@ -41,12 +35,9 @@ def with_pandas(path: Path) -> int:
     if path.suffix == ".csv":
         frame = pd.read_csv(path, dtype={"user": str}, keep_default_na=False)
     else:
-        frame = (
-            pd.read_parquet(path) if path.suffix == ".parquet" else pd.read_json(path, lines=True)
-        )
-    patterns = {"iso.csv": "ISO8601", "american.csv": "%m/%d/%Y %I:%M:%S %p"}
-    if path.name in patterns:
-        frame["time"] = pd.to_datetime(frame["time"], format=patterns[path.name])
+        frame = pd.read_parquet(path)
+    if path.name == "iso.csv":
+        frame["time"] = pd.to_datetime(frame["time"], format="ISO8601")
     frame["user"] = pd.factorize(frame["user"], sort=True)[0]
     return len(frame.sort_values(["time", "user"]))
 
@@ -67,12 +58,8 @@ def measure(reader: str, path: Path) -> tuple[int, float, float, float]:
     return rows, time.perf_counter() - wall, time.process_time() - cpu, peak
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=11_000_000)
-    parser.add_argument("--users", type=int, default=280_000)
-    parser.add_argument("--forms", nargs="+", choices=FORMS, default=FORMS[:2])
-    arguments = parser.parse_args()
+def reading() -> None:
+    """11 million posts of 280,000 users."""
     print("| file | reader | seconds | CPU seconds | peak GB |\n|---|---|---|---|---|")
     # A fresh process for each job, so that a peak of memory is that job's own.
     context = multiprocessing.get_context("spawn")
@@ -80,14 +67,10 @@ def main() -> None:
         tempfile.TemporaryDirectory() as folder,
         ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool,
     ):
-        for form in arguments.forms:
+        for form in FORMS:
             path = Path(folder) / form
-            pool.submit(write_log, path, arguments.rows, arguments.users).result()
+            pool.submit(write_log, path, ROWS, USERS).result()
             for reader in ("jsdectrl", "pandas"):
                 rows, wall, cpu, peak = pool.submit(measure, reader, path).result()
-                assert rows == arguments.rows
+                assert rows == ROWS
                 print(f"| {form} | {reader} | {wall:.1f} | {cpu:.1f} | {peak:.2f} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()

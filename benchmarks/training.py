@@ -5,7 +5,6 @@ for it on the true cost: its price of control, its target, the strength of its n
 its target follows the mean opinion.
 """
 
-import argparse
 import itertools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,8 +19,6 @@ from scipy.optimize import minimize
 
 import jsdectrl as jc
 from benchmarks.workloads import hub_network
-from jsdectrl.control.affine_policy import AffinePolicy
-from jsdectrl.control.neural_policy import NeuralPolicy
 
 HORIZON = 6.0
 STEPS = 48
@@ -158,8 +155,8 @@ def run(name: str, users: int, iterations: int, seed: int) -> None:
     policies = {
         "HJB as it is": hjb_policy(setting.stand_ins[0], np.zeros(4)),
         "HJB, tuned": tuned,
-        "affine": jc.train(problem, AffinePolicy(problem), **options).policy,
-        "neural": jc.train(problem, NeuralPolicy(problem, key=key), **options).policy,
+        "affine": jc.train(problem, jc.AffinePolicy(problem), **options).policy,
+        "neural": jc.train(problem, jc.NeuralPolicy(problem, key=key), **options).policy,
     }
     results = jc.compare(problem, policies, key=key, steps=STEPS).simulations
     yardstick = np.asarray(results["HJB, tuned"].cost)
@@ -173,17 +170,7 @@ def run(name: str, users: int, iterations: int, seed: int) -> None:
         )
 
 
-def main() -> None:
-    """Run the chosen settings."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
-    parser.add_argument("--users", type=int, default=24)
-    parser.add_argument("--iterations", type=int, default=300)
-    parser.add_argument("--seed", type=int, default=0)
-    arguments = parser.parse_args()
-    for name in arguments.settings:
-        run(name, arguments.users, arguments.iterations, arguments.seed)
-
-
-if __name__ == "__main__":
-    main()
+def training() -> None:
+    """24 users on a network with hubs, and 300 iterations of training from zero."""
+    for name in SETTINGS:
+        run(name, users=24, iterations=300, seed=0)

@@ -17,7 +17,7 @@ def sparse_network(users: int, degree: int, row_sum: float, seed: int) -> sp.csr
 
 
 def hub_network(users: int, degree: int, row_sum: float, seed: int) -> sp.csr_array:
-    """As many edges, with in- and out-degrees that follow independent power laws of exponent 2.2."""
+    """As many edges, whose in- and out-degrees follow independent power laws of exponent 2.2."""
     rng, edges = np.random.default_rng(seed), users * degree
     appeal = np.arange(1, users + 1) ** (-1 / 1.2)
     rows, columns = (

@@ -20,10 +20,11 @@ from jsdectrl.simulation.result import Simulation
 SECTIONS = {
     "Reading and fitting": "read_log example_log Events fit log_likelihood fit_propagation grow",
     "Models": "Network .to_scipy .with_weights Hawkes .branching_ratio Opinion Schedule "
-    "Propagation Growing JumpDiffusion Model",
+    "Propagation .sample .infection_probability .reach .log_likelihood Growing .summary "
+    "JumpDiffusion",
     "Problems": "Problem Track Maximize Cost",
     "Policies": "solve replan foresee train AffinePolicy NeuralPolicy Policy .begin .observe .act",
-    "Simulating and comparing": "simulate estimate_cost sample_events compare",
+    "Simulating and comparing": "simulate estimate_cost sample_events sample_posts compare",
     "Baselines": " ".join(f"baselines.{name}" for name in jsdectrl.baselines.__all__),
     "Campaigns": "meet_budget effort_curve choose_users sensitivities",
     "Checking a value function": "generator hjb_residual",

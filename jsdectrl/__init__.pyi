@@ -35,9 +35,9 @@ from .model.objectives import Track as Track
 from .model.opinion import Opinion as Opinion
 from .model.policy import Policy as Policy
 from .model.problem import Problem as Problem
-from .model.process import Model as Model
 from .model.propagation import Propagation as Propagation
 from .model.schedule import Schedule as Schedule
 from .simulation.events import sample_events as sample_events
+from .simulation.posts import sample_posts as sample_posts
 from .simulation.simulate import estimate_cost as estimate_cost
 from .simulation.simulate import simulate as simulate

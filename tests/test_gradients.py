@@ -147,7 +147,7 @@ def moments_cost(state, **fixed):
 
 
 def counted_cost(p):
-    """Posts that carry a count make z = (x, λ, 1) linear, so `E[z zᵀ]` is exact under bursts too."""
+    """Posts that carry a count make z = (x, λ, 1) linear, so `E[z zᵀ]` is exact under bursts."""
     eye, zero, jumps = np.eye(3), np.zeros((3, 3)), np.r_[p["A"], p["B"], np.zeros((1, 3))]
     control = np.c_[-np.diag(p["gain"]), zero, -p["offset"]]
     drift = np.r_[

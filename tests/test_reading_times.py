@@ -97,7 +97,7 @@ def test_dates_in_any_layout(tmp_path, text):
 
 def test_an_ambiguous_order_is_refused_until_the_log_or_an_option_settles_it():
     february, january = 86400.0 * 19754, 86400.0 * 19724
-    with pytest.raises(jc.InputError, match="'01/02/2024'.*two ways.*--date-order dmy"):
+    with pytest.raises(jc.InputError, match=r"'01/02/2024'.*two ways.*--date-order dmy"):
         unix(["01/02/2024"])
     assert unix(["01/02/2024"], date_order="dmy") == [february]
     assert unix(["01/02/2024"], date_order="mdy") == [january]
@@ -160,7 +160,7 @@ def test_a_later_log_is_read_on_the_earlier_clock_and_may_be_empty(tmp_path):
     for text in ("user,time,opinion,to\n", "[]"):
         (tmp_path / "none").write_text(text)
         assert len(jc.read_log(tmp_path / "none", **alike)) == 0
-    with pytest.raises(jc.InputError, match="plain numbers.*dates"):
+    with pytest.raises(jc.InputError, match=r"plain numbers.*dates"):
         jc.read_log({"time": [5]}, **alike)
 
 
