@@ -27,6 +27,7 @@ _CHOICES = {
     "own": _STRENGTHS,
 }
 _WORTH_A_MOVE = 0.25
+_FEW_POSTS = 20
 
 
 class Fitter:
@@ -118,20 +119,19 @@ def refine_decay(
 
 
 def calibrate(fitter: Fitter, shrinkage: Shrinkage) -> Shrinkage:
-    """Lower the edges' prior mean until they cause about as many posts as in the pooled model.
+    """Scale the edges' prior mean until they cause about as many posts as in a pooled model.
 
-    A weak prior lets noise raise an edge further than it can lower one.
+    A weak prior lets noise raise an edge further than it can lower one. In this pooled model busy
+    users respond more, as equal responses would let the quiet ones decide and understate the total.
     """
     encounters, others = fitter.encounters, ~fitter.encounters.own
     receivers = len(encounters.receivers)
     costs = fitter.exposure.costs[receivers:] * others
-    expected = fitter.pooled(shrinkage).parameters[-2:] @ shrinkage.shapes(encounters) @ costs
+    posts = np.bincount(encounters.owners, minlength=receivers)[encounters.rows] + _FEW_POSTS
+    shapes = np.array([encounters.own, others * posts / posts.mean()])
+    expected = fit_pooled(fitter.exposure, shapes, None, FINE).parameters[-2:] @ shapes @ costs
     found = fitter.full(shrinkage, ROUGH).parameters[receivers:] @ costs
-    return (
-        replace(shrinkage, trust=float(max(expected / found, 0.5)))
-        if found > expected
-        else shrinkage
-    )
+    return replace(shrinkage, trust=float(np.clip(expected / found, 0.5, 1.25)) if found else 1.0)
 
 
 def choose_shrinkage(
