@@ -57,10 +57,12 @@ def test_fit_finds_what_the_example_was_generated_from():
 def test_fit_saves_a_propagation_model_that_guide_refuses(tmp_path):
     delays = np.random.default_rng(0).exponential(0.5, 200)
     rows = [f"{c},a,{10 * c}\n{c},b,{10 * c + delay}" for c, delay in enumerate(delays)]
+    # Cascades without a show that b is not infected from outside.
+    rows += [f"{200 + c},c,{10 * c}" for c in range(200)]
     (log := tmp_path / "log.csv").write_text("\n".join(["cascade,user,time", *rows]))
     model = tmp_path / "model.jsd"
     outcome = jsdectrl("fit", log, "--model", "propagation", "--holdout", 0.2, "-o", model)
-    assert "200 cascades" in outcome.out and "with no network" in outcome.out
+    assert "400 cascades" in outcome.out and "with no network" in outcome.out
     assert jc.load(model).model.rates.to_scipy()[1, 0] == pytest.approx(2, rel=0.25)
     assert jsdectrl("guide", model, "-o", tmp_path / "out").status == 2
 

@@ -239,7 +239,7 @@ def one_user(times, horizon):
         (one_user([1.0], 3), "Too few events"),
         (one_user([3.0, 3.0], 3), "Too few events"),
         (one_user(np.random.default_rng(0).uniform(0, 9, 300), 9), "little or no excitation"),
-        (one_user(np.sqrt(np.arange(400)), 20), "lower bound"),
+        (one_user(np.log(np.arange(1, 400)), 6), "lower bound"),
         (one_user(np.add.outer(np.arange(0, 9000, 100), [0, 1]).ravel(), 9000), "upper bound"),
         (one_user(np.arange(400) // 2, 200), "repeat the instant"),
         (one_user(np.log(np.arange(1, 400)), 6), "explosive"),

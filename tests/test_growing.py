@@ -139,6 +139,7 @@ def test_a_replay_starts_from_the_state_of_its_time():
     rng = np.random.default_rng(0)
     users = rng.integers(3, size=90)
     fitted = jc.fit(jc.Events(rng.uniform(3 * users, 10), users, 10.0), np.eye(3), decay=1.0)
+    fitted = fitted.stabilized()
     problem = grow(fitted.problem(jc.Maximize(1.0), 2.0), fitted, "births", start=5.0)
     assert problem.model.births.present.tolist() == [True, True, False]
     np.testing.assert_allclose(problem.x0, fitted.intensity_at(5.0), rtol=1e-6)

@@ -136,12 +136,16 @@ def test_a_low_opinion_raises_its_author_s_control():
     assert change.argmax() == 3 and change[3] > 1
 
 
+def burst():
+    hub = np.abs(MODEL.influence.to_scipy()).sum(axis=0).argmax()
+    return events([(t, hub, 3.0) for t in np.linspace(30.1, 30.6, 100)])
+
+
 def test_it_replans_after_a_burst_and_not_before():
     live = controller(learning=False)
     live.observe(events([30.01, 0, np.nan]))
     assert live.replans == 0
-    hub = np.abs(MODEL.influence.to_scipy()).sum(axis=0).argmax()
-    live.observe(events([(t, hub, 3.0) for t in np.linspace(30.1, 30.6, 40)]))
+    live.observe(burst())
     assert (live.replans, live.failed_replans) == (1, 0)
 
 
@@ -149,7 +153,7 @@ def test_a_failed_replan_keeps_the_old_plan(monkeypatch):
     live, solve = controller(), Steering.solve
     before = live.state()["policy_offset"]
     monkeypatch.setattr(Steering, "solve", lambda *given: replace(solve(*given), status=1))
-    live.observe(events(new_posts()))
+    live.observe(burst())
     assert live.replans == 0 < live.failed_replans
     np.testing.assert_array_equal(live.state()["policy_offset"], before)
 

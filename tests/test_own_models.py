@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.integrate import quad
+from scipy.linalg import expm
 
 import jsdectrl as jc
 from jsdectrl.control.generator import generator, hjb_residual
@@ -98,12 +99,23 @@ def test_the_generator_is_the_drift_of_a_function_along_simulated_paths():
     assert_mean((ends - wavy(0.0, problem.x0)) / 0.002, expected, relative=0.01)
 
 
+def seen_at(problem, t):
+    """The problem whose intensity starts where its mean is at time t."""
+    if not isinstance(problem.model, jc.Opinion):
+        return problem
+    activity = problem.model.activity
+    growth = activity.excitation.to_scipy().toarray() - activity.decay * np.eye(problem.users)
+    steady = np.linalg.solve(-growth, activity.decay * activity.base * np.ones(problem.users))
+    mean = steady + expm(float(t) * growth) @ (activity.base - steady)
+    return eqx.tree_at(lambda p: p.model, problem, problem.model.observed(jnp.asarray(mean)))
+
+
 @pytest.mark.parametrize("name", ["opinion_track_hawkes", "activity_track"])
 def test_the_dense_solution_has_no_hjb_residual(name, float64):
     problem = reference_problem(name, controlled=None, x0=0.0)
     policy, rho = jc.solve(problem, "dense").policy, problem.objective.rho
     times = 0.4 * problem.horizon + 0.01 * jnp.arange(-1.5, 2)
-    levels = [plan(problem, choose_method(problem, "dense"), t).value for t in times]
+    levels = [plan(seen_at(problem, t), choose_method(problem, "dense"), t).value for t in times]
     level = Curve(times, jnp.stack(levels))
 
     @jax.jit

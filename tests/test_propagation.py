@@ -91,7 +91,8 @@ def test_the_likelihood_is_the_sum_over_edges():
 @pytest.mark.parametrize("network", [None, RATES])
 def test_the_fit_finds_the_rates(network):
     model = jc.Propagation(RATES, BASE)
-    keys = jax.random.split(KEY, 3)
+    # Nobody hears user 3, so its cascades tell the base from the edges.
+    keys = jax.random.split(KEY, 4)
     drawn = [model.sample([user], 1.5, key=key, paths=20000) for user, key in enumerate(keys)]
     times = np.stack(drawn, axis=1).reshape(-1, 4)
     fitted = fit_propagation(times, network, window=1.5, holdout=0.2)
@@ -100,7 +101,7 @@ def test_the_fit_finds_the_rates(network):
     np.testing.assert_allclose(fitted.model.base, BASE, atol=0.02)
     assert fitted.converged and not fitted.warnings
     assert fitted.holdout["model"] > fitted.holdout["no_network"] + 0.1
-    assert fitted.summary()["cascades"] == 60000
+    assert fitted.summary()["cascades"] == 80000
 
 
 def test_the_fit_survives_very_little_data():

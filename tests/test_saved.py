@@ -64,7 +64,9 @@ def test_every_kind_is_in_an_earlier_file_and_stores_all_its_fields():
     for name, kind in KINDS.items():
         assert f'"kind": "{name}"' in documents
         if kind.parts is None and dataclasses.is_dataclass(kind.type):
-            assert {f.name for f in dataclasses.fields(kind.type)} == set(kind.fields.split())
+            # The remainders of events follow from their times.
+            fields = {field.name for field in dataclasses.fields(kind.type)} - {"remainders"}
+            assert fields == set(kind.fields.split())
 
 
 def test_a_controller_goes_on_alike_after_a_save(path):

@@ -44,17 +44,17 @@ def test_mean_cost_meets_the_value_at_the_papers_settings(rho, per_user):
 def test_each_scheme_has_its_order(scheme, order):
     still = jc.Opinion(jc.Hawkes(0.0, [[0.0]]), 0.0, [[0.0]], noise=0.0)
     problem = jc.Problem(still, jc.Maximize(1.0), 1.0, 1.0)
-    # x' = −x + t x, so x(1) = exp(−1/2).
+    # x' = −x + t² x, so x(1) = exp(−2/3).
     errors = [
         jc.simulate(problem, ramped, key=KEY, paths=1, steps=steps, scheme=scheme).terminal_cost[0]
-        + np.exp(-0.5)
+        + np.exp(-2 / 3)
         for steps in (10, 20)
     ]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.3)
 
 
 def ramped(t, x):
-    return t * x
+    return t**2 * x
 
 
 def test_a_gain_far_above_the_step_rate_stays_stable_and_right():

@@ -3,7 +3,8 @@
 The optimal cost V is convex in each user's authority `g = 1 / price`, and close to
 `V₀ − D g / (1 + g h)`, with h the curvature of the state cost in that user's control. One gradient
 of the sparse solver gives every D, and so what each user would save by joining or lose by leaving.
-Users are exchanged on that estimate, and an exchange stands only if V falls.
+The search starts from the cheapest of that choice and the users of highest degree. Users are then
+exchanged on the estimate, and an exchange stands only if V falls.
 """
 
 import itertools
@@ -21,6 +22,7 @@ from jsdectrl.control.solve import choose_method
 from jsdectrl.control.sparse import solve_sparse
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.checks import as_count
+from jsdectrl.model.network import Network
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.process import Vector
 from jsdectrl.progress import Progress, silent
@@ -32,7 +34,7 @@ _NEAR_MISSES = 3
 # An exchange is tried if it may gain this share of what the chosen users are worth together.
 _LEAST_GAIN = 1e-3
 # How far the estimate of one user's worth may be out.
-_DOUBT = 1.5
+_DOUBT = 3.0
 
 Mask = Bool[np.ndarray, " users"]
 Scores = Float[np.ndarray, " users"]
@@ -100,9 +102,13 @@ def choose_users(problem: Problem, k: int, *, progress: Progress = silent) -> Ma
     def choose(chosen: Mask) -> _Choice:
         return judge(chosen, appraise(authority * chosen))
 
-    chosen = np.zeros(users, bool)
-    chosen[np.argsort(-judge(start, first).worth, kind="stable")[:k]] = True
-    best = choose(chosen)
+    def highest(scores: Scores) -> Mask:
+        order = np.argsort(np.where(allowed, -scores, np.inf), kind="stable")
+        return np.isin(np.arange(users), order[:k])
+
+    readers, sources = np.asarray(_degrees(problem), float)
+    rankings = judge(start, first).worth, readers, readers + sources
+    best = min((choose(highest(scores)) for scores in rankings), key=lambda found: found.value)
     if np.isinf(best.value):
         raise SolveError(
             f"The sparse solver did not converge with {k:,} users controlled: the state grows "
@@ -115,7 +121,7 @@ def _improved(best: _Choice, choose: Callable[[Mask], _Choice]) -> _Choice:
     """Take the first exchange that lowers the cost, until none does."""
     tried = {np.packbits(best.chosen).tobytes()}
     waiting = _exchanges(best)
-    while waiting and len(tried) < _MOST_SOLVES - 2:
+    while waiting and len(tried) < _MOST_SOLVES - 4:
         chosen = best.chosen.copy()
         chosen[waiting.pop(0)] ^= True
         if (name := np.packbits(chosen).tobytes()) not in tried:
@@ -151,6 +157,16 @@ def _within_bounds(problem: Problem, authority: Scores, idle: _Appraisal) -> Sco
     costate = np.sqrt(np.maximum(2 * idle.slope / float(problem.horizon), 1e-60))
     with np.errstate(divide="ignore"):
         return np.minimum(authority, 1 / np.maximum(costate / room - idle.curvature, 0))
+
+
+@eqx.filter_jit
+def _degrees(problem: Problem) -> Float[Array, "2 users"]:
+    """How many users each one affects, and is affected by. New links count by their weight."""
+    network = problem.model.linear_dynamics(0.0, problem.horizon, 4).network(problem.horizon)
+    if isinstance(network, Network):
+        network = network.with_weights(network.weights != 0)
+    ones = jnp.ones(problem.users)
+    return jnp.abs(jnp.stack([network.transposed(ones), network @ ones]))
 
 
 @eqx.filter_jit

@@ -1,7 +1,7 @@
 """Set policies side by side, on the same fresh noise."""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -163,13 +163,6 @@ def compare(
     progress("Comparing policies", len(given), len(given))
     built, simulations = ({name: found[name] for name in given} for found in (built, simulations))
     return Comparison(problem.users, built, simulations, seconds, simulation_warnings(simulations))
-
-
-def compare_methods(
-    problem: Problem, names: Iterable[str], *, key: PRNGKeyArray, **options: Any
-) -> Comparison:
-    """`compare` for methods under their own names, with the same options."""
-    return compare(problem, {name: name for name in names}, key=key, **options)
 
 
 def evaluation_key(key: PRNGKeyArray) -> PRNGKeyArray:

@@ -25,6 +25,7 @@ _ON_LOGS = {4: figure4, 5: figure5}
 _QUICK: dict[str, Any] = {
     "users": 40,
     "paths": 32,
+    "search_paths": 2,
     "tasks": ("LSOG",),
     "methods": ("hjb", "cross_entropy", "finite_difference", "idle"),
 }

@@ -21,8 +21,11 @@ _MOST_SENDERS = 64
 _SHRINKAGES = (0, 0), (0, 1), (1, 1), (1, 10), (2, 10), (4, 100)
 _TUNING_SHARE = 0.2
 _PRIOR_INFECTIONS = 0.5
-_MOST_ITERATIONS = 3000
-_TOLERANCE = 1e-7
+_MOST_ITERATIONS = 1000
+_TOLERANCE = 1e-9
+
+Counts = Float[np.ndarray, " edges+users"]
+"""The infections owed to each edge, and then to each user's outside."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -214,19 +217,37 @@ def _even_start(edges: sp.csr_array, evidence: Evidence) -> _Estimate:
 
 
 def _maximise(start: _Estimate, evidence: Evidence, discount: float) -> _Estimate:
-    """Expectation maximisation: share each infection among its causes, then count again."""
+    """Expectation maximisation: share each infection among its causes, then count again.
+
+    It crawls where two causes nearly always come together, so each pair of steps is extrapolated
+    (SQUAREM, of Varadhan and Roland).
+    """
     caught, causes, exposure, waiting = evidence
-    rates, base, explains = start.rates.copy(), start.base, causes.T.tocsr()
-    exposure = np.where(exposure > 0, exposure, np.inf)
+    explains, edges = causes.T.tocsr(), len(exposure)
     # The prior keeps every base above 0, so that no later infection is impossible.
     waiting = waiting + _PRIOR_INFECTIONS * waiting.sum() / len(caught)
-    last = np.zeros(len(caught))
+    at_risk = np.r_[np.where(exposure > 0, exposure, np.inf), waiting]
+
+    def recount(counts: Counts) -> Counts:
+        rates, base = np.split(counts / at_risk, [edges])
+        shares = 1 / (base[caught] + causes @ rates)
+        explained = rates * (explains @ shares) - discount
+        outside = base * np.bincount(caught, shares, len(base)) + _PRIOR_INFECTIONS
+        return np.r_[np.where(explained > 1e-6, explained, 0), outside]
+
+    counts = recount(np.r_[start.rates.data * exposure, start.base * waiting])
+    converged, longest = False, 1.0
     for _ in range(_MOST_ITERATIONS):
-        shares = 1 / _Estimate(rates, base).hazards(evidence)
-        if np.mean((1 - last / shares) ** 2) < _TOLERANCE:
-            return _Estimate(rates, base, converged=True)
-        explained = rates.data * (explains @ shares) - discount
-        rates.data = np.where(explained > 1e-6, explained, 0) / exposure
-        base = (base * np.bincount(caught, shares, len(base)) + _PRIOR_INFECTIONS) / waiting
-        last = shares
-    return _Estimate(rates, base)
+        once = recount(counts)
+        twice = recount(once)
+        step, bend = once - counts, twice - 2 * once + counts
+        if converged := bool(np.sum(step**2 / (1 + counts)) < _TOLERANCE * len(caught)):
+            break
+        length = float(np.clip(np.linalg.norm(step) / (np.linalg.norm(bend) + 1e-30), 1, longest))
+        longest *= 2 if length == longest else 1
+        # A count that reaches 0 stays there, so only a true step may take it that far.
+        leap = np.maximum(counts + 2 * length * step + length**2 * bend, twice / 4) * (twice > 0)
+        counts = recount(leap)
+    rates = start.rates.copy()
+    rates.data, base = np.split(counts / at_risk, [edges])
+    return _Estimate(rates, base, converged)

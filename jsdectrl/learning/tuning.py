@@ -21,12 +21,13 @@ ROUGH, FINE = 1e-6, 1e-9
 _STRENGTHS = tuple(4.0**power for power in range(-3, 6))
 _CHOICES = {
     "base": _STRENGTHS,
-    "trust": tuple(4.0**power for power in range(-6, 1)),
-    "crowding": (0.0, 0.5, 1.0),
     "others": _STRENGTHS,
     "own": _STRENGTHS,
+    "trust": tuple(4.0**power for power in range(-6, 1)),
+    "crowding": (0.0, 0.5, 1.0),
 }
-_WORTH_A_MOVE = 0.25
+# In held-out log-likelihood. A prior's mean moves the branching ratio, so it takes clear evidence.
+_WORTH_A_MOVE = {"base": 0.25, "others": 0.25, "own": 0.25, "trust": 3.0, "crowding": 3.0}
 _FEW_POSTS = 20
 
 
@@ -149,15 +150,19 @@ def choose_shrinkage(
     matters = {"trust": linked and picked, "crowding": np.ptp(degrees) > 0, "others": linked}
     best = Shrinkage()
     highest = score(best)
-    for done, (name, choices) in enumerate(_CHOICES.items()):
-        progress("choosing the shrinkage", done, len(_CHOICES))
-        if not matters.get(name, True):
+    # The strengths get a second turn, in case their means have moved.
+    turns = *_CHOICES, "others", "own"
+    for done, name in enumerate(turns):
+        progress("choosing the shrinkage", done, len(turns))
+        unmoved = done >= len(_CHOICES) and (best.trust, best.crowding) == (1, 0)
+        if unmoved or not matters.get(name, True):
             continue
+        choices = _CHOICES[name]
         place = choices.index(getattr(best, name))
         for side in choices[place + 1 :], choices[:place][::-1]:
             for choice in side:
                 candidate = replace(best, **{name: choice})
-                if (value := score(candidate)) < highest + _WORTH_A_MOVE:
+                if (value := score(candidate)) < highest + _WORTH_A_MOVE[name]:
                     break
                 best, highest = candidate, value
             if getattr(best, name) != choices[place]:

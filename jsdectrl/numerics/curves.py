@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-_GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+# Not a NumPy array, which JAX would keep in the precision of its first use.
+_GAUSS_POINTS = 0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5
 
 
 class Curve(eqx.Module):
@@ -33,7 +34,7 @@ def stencil(
 def quadrature(times: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
     """The weights that integrate a `Curve` on this grid."""
     lengths = jnp.diff(times)
-    points = (times[:-1, None] + lengths[:, None] * _GAUSS_POINTS).ravel()
+    points = (times[:-1, None] + lengths[:, None] * jnp.array(_GAUSS_POINTS)).ravel()
     first, weights = jax.vmap(stencil, (None, 0))(times, points)
     weights = weights * jnp.repeat(lengths, 2)[:, None] / 2
     return jnp.zeros_like(times).at[first[:, None] + np.arange(4)].add(weights)

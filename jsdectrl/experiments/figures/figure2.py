@@ -9,7 +9,6 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jsdectrl.baselines import cross_entropy, finite_difference
 from jsdectrl.baselines.searched import Searched
 from jsdectrl.control.solve import solve
 from jsdectrl.experiments.comparison import Comparison, compare
@@ -17,6 +16,7 @@ from jsdectrl.experiments.figures.made import Made, Row, as_csv, long_rows
 from jsdectrl.experiments.figures.settings import (
     CHEAP_RHO,
     COUPLED_RHO,
+    SEARCHES,
     STATED_RHO,
     Run,
     coupled_model,
@@ -29,7 +29,6 @@ from jsdectrl.report.style import colours, label, new_figure, render
 
 _SHOWN_USERS = 5
 _OPEN_LOOP = "_open_loop"
-_SEARCHES = {"cross_entropy": cross_entropy, "finite_difference": finite_difference}
 
 
 class _Case(NamedTuple):
@@ -75,11 +74,10 @@ def figure2(run: Run) -> Made:
 def _compare_all(problem: Problem, run: Run) -> Comparison:
     alone = eqx.tree_at(lambda p: p.model.influence.weights, problem, replace_fn=lambda w: 0 * w)
     policies: dict[str, Any] = {"hjb": "hjb", "no_network": solve(alone).policy}
-    for name in run.methods:
-        policies[name] = name
-        if name in _SEARCHES:
-            search = _SEARCHES[name](problem, key=run.key, feedback=False, progress=run.progress)
-            policies[name + _OPEN_LOOP] = search
+    for name, policy in run.policies(problem).items():
+        policies[name] = policy
+        if name in SEARCHES:
+            policies[name + _OPEN_LOOP] = run.search(name, problem, feedback=False)
     shown = range(_SHOWN_USERS)
     return compare(
         problem, policies, key=run.key, paths=run.paths, record=shown, progress=run.progress

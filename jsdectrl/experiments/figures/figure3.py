@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jsdectrl.baselines.registry import make_policy
+from jsdectrl.control.solve import solve
 from jsdectrl.experiments.comparison import Comparison, compare
 from jsdectrl.experiments.figures.made import Made, as_csv, long_rows
 from jsdectrl.experiments.figures.settings import (
@@ -59,9 +59,9 @@ def _compare_fits(truth: Opinion, rho: float, run: Run) -> Comparison:
     policies: dict[str, Any] = {}
     for source, events in _SOURCES.items():
         model = truth if events is None else _fitted(truth, events, run)
-        for method in _METHODS:
-            planned = paper_problem(model, "LSOG", rho)
-            policies[f"{method}, {source}"] = make_policy(method, planned, run.key, run.progress)
+        planned = paper_problem(model, "LSOG", rho)
+        policies[f"hjb, {source}"] = solve(planned).policy
+        policies[f"cross_entropy, {source}"] = run.search("cross_entropy", planned)
     problem = paper_problem(truth, "LSOG", rho)
     # Five users, as in Figure 2, whose compiled code then serves here too.
     return compare(

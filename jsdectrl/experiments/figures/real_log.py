@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jsdectrl.errors import InputError
-from jsdectrl.experiments.comparison import compare_methods
+from jsdectrl.experiments.comparison import compare
 from jsdectrl.experiments.figures.accuracy import prediction_accuracy, true_costs
 from jsdectrl.experiments.figures.made import Row
 from jsdectrl.experiments.figures.settings import Run
@@ -94,10 +94,8 @@ class RealLog:
     def _score(self, task: str, rho: float) -> Scores:
         problem, run = self._problem(task, rho), self.run
         paths = min(run.paths, max(_USER_PATHS // problem.users, _LEAST_PATHS))
-        options = {"paths": paths, "record": self.watched}
-        comparison = compare_methods(
-            problem, run.methods, key=run.key, progress=run.progress, **options
-        )
+        options = {"paths": paths, "record": self.watched, "progress": run.progress}
+        comparison = compare(problem, run.policies(problem), key=run.key, **options)
         costs, rows = true_costs(problem, self.real, self.watched), []
         for method, row in comparison.summary().items():
             mean = np.asarray(comparison.simulations[method].states).mean(axis=0)

@@ -7,17 +7,20 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import PRNGKeyArray
 
+from jsdectrl.baselines import cross_entropy, finite_difference
 from jsdectrl.baselines.registry import NAMES
 from jsdectrl.model.hawkes import Hawkes
 from jsdectrl.model.network import Network
 from jsdectrl.model.objectives import Maximize, Track
 from jsdectrl.model.opinion import Opinion
+from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress
 
 STATED_RHO = 10.0
 CHEAP_RHO = 0.1
 COUPLED_RHO = 1.0
+SEARCHES = {"cross_entropy": cross_entropy, "finite_difference": finite_difference}
 _DEGREE = 10
 
 
@@ -30,11 +33,23 @@ class Run(NamedTuple):
     paths: int = 256
     tasks: tuple[str, ...] = ("LSOG", "OIM")
     methods: tuple[str, ...] = NAMES
+    search_paths: int | None = None
+    """For each candidate of a search, in place of its default."""
 
     @property
     def key(self) -> PRNGKeyArray:
         """The seed, for JAX."""
         return jax.random.key(self.seed)
+
+    def search(self, name: str, problem: Problem, feedback: bool = True) -> Policy:
+        """What one of the `SEARCHES` finds."""
+        options = {"feedback": feedback, "paths": self.search_paths, "progress": self.progress}
+        return SEARCHES[name](problem, key=self.key, **options)
+
+    def policies(self, problem: Problem) -> dict[str, Policy | str]:
+        """The methods for `compare`, by name where it may build and time them itself."""
+        own = SEARCHES if self.search_paths else ()
+        return {name: self.search(name, problem) if name in own else name for name in self.methods}
 
 
 def paper_model(users: int, seed: int) -> Opinion:
