@@ -1,3 +1,12 @@
+import os
+from importlib.metadata import version
+
+# The workers already fill the cores, and idle BLAS threads would spin on them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if version("jaxlib").startswith("0.10."):
+    # Its older code generator compiles in 60% of the time. Later releases refuse the flag.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
 import jax
 import pytest
 
