@@ -81,7 +81,7 @@ def events() -> None:
         excitation, rates = sparse_network(users, 10, 0.5, 2).toarray().astype(float), {}
         for make, horizon in horizons.items():
             try:
-                found = timed(partial(make(excitation), float(horizon)), 3 if make is ours else 1)
+                found = timed(partial(make(excitation), float(horizon)), 4)
             except ImportError:
                 print(f"  {make.__name__} is not installed: see docs/performance.md")
                 continue

@@ -65,3 +65,21 @@ def test_the_key_decides_the_events():
 def test_a_silent_process_has_no_events():
     events = jc.sample_events(jc.Hawkes(0 * BASE, EXCITATION, DECAY), 9.0, key=KEY)
     assert (len(events), events.population) == (0, 3)
+
+
+def test_events_are_put_in_order_however_near_their_times_are():
+    rng = np.random.default_rng(0)
+    times = rng.integers(50, size=5000) + rng.integers(8, size=5000) * 2.0**-46
+    users, marks = rng.integers(3, size=5000), rng.choice([-1.0, 2.0, np.nan], 5000)
+    events = jc.Events(1e-3 * times, users, 1e3, marks)
+    expected = np.array([1e-3 * times, users, marks])[:, np.lexsort((marks, users, 1e-3 * times))]
+    np.testing.assert_array_equal([events.times, events.users, events.marks], expected)
+
+
+def test_children_are_shared_out_by_weight_however_uneven():
+    weights = np.r_[0, np.geomspace(1e-4, 3, 30), 0, 0, 0.2]
+    excitation = sparse.csr_array((weights, (np.arange(1, 35), np.zeros(34, int))), (35, 35))
+    events = jc.sample_events(jc.Hawkes(np.eye(35)[0], 1e3 * excitation, 1e3), 5e4, key=KEY)
+    counts = np.bincount(events.users)
+    expected = counts[0] * weights
+    assert np.all(np.abs(counts[1:] - expected) <= 4 * np.sqrt(expected))

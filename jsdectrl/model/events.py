@@ -52,10 +52,10 @@ class Events(eqx.Module):
             raise InputError("marks holds an infinite value. Use NaN for a post with no opinion.")
         least = int(users.max(initial=0)) + 1
         self.population = least if population is None else as_count("population", population, least)
-        order = _canonical_order(times, users, marks)
-        self.times, self.users = _frozen(times[order]), _frozen(users[order])
+        columns = _in_order([times, users] + ([] if marks is None else [marks]))
+        self.times, self.users, *rest = map(_frozen, columns)
+        self.marks = rest[0] if rest else None
         self.remainders = _frozen((self.times - self.times.astype(np.float32)).astype(np.float32))
-        self.marks = None if marks is None else _frozen(marks[order])
 
     def __len__(self) -> int:
         return len(self.times)
@@ -98,18 +98,31 @@ def _window(times: Float[np.ndarray, " events"], start: Any, horizon: Any) -> tu
     return start, horizon
 
 
-def _canonical_order(
-    times: np.ndarray, users: np.ndarray, marks: np.ndarray | None
-) -> Int[np.ndarray, " events"]:
-    """By time, then user, then mark, so that nothing depends on the order of the input."""
-    keys = [times, users] + ([] if marks is None else [np.where(np.isnan(marks), np.inf, marks)])
-    later, same = np.False_, np.True_
-    for key in keys:
-        later, same = later | (same & (key[1:] > key[:-1])), same & (key[1:] == key[:-1])
-    if np.all(later | same):
-        return np.arange(len(times))
-    order = np.argsort(times)
-    return order if (np.diff(times[order]) > 0).all() else np.lexsort(keys[::-1])
+def _in_order(columns: list[np.ndarray]) -> list[np.ndarray]:
+    """By time, then user, then any mark, so that nothing depends on the order of the input."""
+    shuffled = (columns[0][1:] < columns[0][:-1]).any()
+    order = _time_order(columns[0]) if shuffled else np.arange(len(columns[0]))
+    columns = [column[order] for column in columns]
+    times = columns[0]
+    if (times[1:] <= times[:-1]).any():
+        # Only an event that meets or crosses another is still out of place.
+        crossed = np.maximum.accumulate(times)[:-1] >= np.minimum.accumulate(times[::-1])[-2::-1]
+        places = np.flatnonzero(np.r_[crossed, False] | np.r_[False, crossed])
+        order = places[np.lexsort([column[places] for column in columns[::-1]])]
+        for column in columns:
+            column[places] = column[order]
+    return columns
+
+
+def _time_order(times: Float[np.ndarray, " events"]) -> Int[np.ndarray, " events"]:
+    """Right but for nearly equal times. Sorting them with their places packed in beats argsort."""
+    bits, lowest = len(times).bit_length(), times.min()
+    packed = ((times - lowest) / (times.max() - lowest) * 2.0 ** (62 - bits)).astype(np.int64)
+    packed <<= bits
+    packed |= np.arange(len(times))
+    packed.sort()
+    packed &= 2**bits - 1
+    return packed
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

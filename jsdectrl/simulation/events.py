@@ -21,7 +21,9 @@ from jsdectrl.model.schedule import Schedule, at, sampled
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson
 
-_CHUNK = 4096
+_CHUNK = 8192
+_PARENTS = 2 * _CHUNK
+_LANES = 128
 
 
 class _Sources(NamedTuple):
@@ -31,6 +33,30 @@ class _Sources(NamedTuple):
     children: Int[Array, " edges"]
     cumulative: Float[Array, " edges+1"]
     """The running sum of the expected children along the edges."""
+    guide: Int[Array, " edges+1"]
+    """For a source with d edges, those at which each of d equal parts of its brood begins."""
+
+    @classmethod
+    def of(cls, starts: np.ndarray, children: np.ndarray, expected: np.ndarray) -> "_Sources":
+        cumulative = np.cumsum(np.r_[0, expected])
+        parts = np.interp(np.arange(len(cumulative)), starts, cumulative[starts])
+        guide = np.searchsorted(cumulative, parts, side="right") - 1
+        return cls(*map(jnp.asarray, (starts, children, cumulative, guide.astype(np.int32))))
+
+    def child(self, source: Int[Array, " slots"], pick: Float[Array, " slots"]) -> Array:
+        """The user at the share `pick` of each source's brood."""
+        first, end = self.starts[source], self.starts[source + 1]
+        place = self.cumulative[first] + pick * (self.cumulative[end] - self.cumulative[first])
+        part = first + (pick * (end - first)).astype(first.dtype)
+
+        def narrow(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+            low, high = bounds
+            middle = (low + high + 1) >> 1
+            reached = self.cumulative[middle] <= place
+            return jnp.where(reached, middle, low), jnp.where(reached, high, middle - 1)
+
+        bounds = tuple(jnp.clip(self.guide[part + side], first, end - 1) for side in (0, 1))
+        return self.children[jax.lax.while_loop(lambda b: (b[0] < b[1]).any(), narrow, bounds)[0]]
 
 
 class _Buffer(NamedTuple):
@@ -38,6 +64,8 @@ class _Buffer(NamedTuple):
     sources: Int[Array, " slots"]
     ends: Int[Array, " slots"]
     """The slot after each event's last child."""
+    eldest: Int[Array, ""]
+    """No earlier slot has a child still to be filled in."""
     filled: Int[Array, ""]
     promised: Int[Array, ""]
     excess: Float[Array, ""]
@@ -72,11 +100,11 @@ def sample_events(
     while True:
         with jax.enable_x64(True):
             buffer = _sample(activity, ceiling, horizon, key, max_events)
-        times, users, _, filled, _, excess = jax.device_get(buffer)
-        if excess <= 1 + 1e-6:
+        if (excess := float(buffer.excess)) <= 1 + 1e-6:
             break
         ceiling = 2 * np.maximum(ceiling, ceiling.mean()) * excess
-    born = np.flatnonzero(times[2:filled] <= horizon) + 2
+    times, users = (np.asarray(part)[2 : int(buffer.filled)] for part in buffer[:2])
+    born = times <= horizon
     return Events(times[born], users[born], horizon, population=activity.users)
 
 
@@ -100,10 +128,10 @@ def _sample(
     weights = np.asarray(concrete(activity.excitation.weights), np.float64)
     expected = np.r_[weights[np.asarray(pattern.column_order)] / decay, ceiling * horizon]
     everyone = np.arange(users, dtype=np.int32)
-    sources = _Sources(
-        jnp.asarray(np.r_[pattern.column_starts, len(weights) + users * np.array([1, 2])]),
-        jnp.asarray(np.r_[pattern.rows_by_column, everyone, everyone]),
-        jnp.asarray(np.cumsum(np.r_[0, expected, surplus / decay])),
+    sources = _Sources.of(
+        np.r_[pattern.column_starts, len(weights) + users * np.array([1, 2])].astype(np.int32),
+        np.r_[pattern.rows_by_column, everyone, everyone],
+        np.r_[expected, surplus / decay],
     )
     immigrants = ceiling.sum() * horizon + surplus.sum() / decay
     needed, guess = immigrants, immigrants * 2.1
@@ -131,8 +159,7 @@ def _fill(
     slots: int,
 ) -> _Buffer:
     users, decay = activity.users, activity.decay
-    floors = sources.cumulative[sources.starts]
-    broods = jnp.diff(floors)
+    broods = jnp.diff(sources.cumulative[sources.starts])
     shortfall = jnp.minimum(activity.initial_excess(0.0), 0)
 
     def base_rate(event: tuple[Array, Array]) -> Array:
@@ -140,18 +167,22 @@ def _fill(
         return jnp.broadcast_to(at(activity.base, t), users)[user]
 
     def fill_chunk(buffer: _Buffer) -> _Buffer:
-        slot = buffer.filled + jnp.arange(_CHUNK)
-        noise, promised = Noise.from_key(key, slot), slot < buffer.promised
-        pick, delay, low_bits, thin = noise.uniform(4)
-        parent = jnp.searchsorted(buffer.ends, slot.astype(jnp.int32), side="right")
+        # Parents come in the order of their children, so only a short stretch of them counts.
+        due = jax.lax.dynamic_slice_in_dim(buffer.ends, buffer.eldest, _PARENTS) - buffer.filled
+        passed = jnp.zeros(_CHUNK + 2, jnp.int32).at[jnp.clip(due, 0, _CHUNK + 1)].add(1)
+        passed = jnp.cumsum(passed)
+        parent, slot = buffer.eldest + passed[:_CHUNK], buffer.filled + jnp.arange(_CHUNK)
+        promised = (slot < buffer.promised) & (passed[:_CHUNK] < _PARENTS)
+        noise, count = first_noise.fork(buffer.filled), promised.sum()
+        pick, delay, low_bits, thin = noise.uniform(4 * _CHUNK // _LANES).reshape(4, _CHUNK)
         source = buffer.sources[parent]
-        edge = jnp.searchsorted(sources.cumulative, floors[source] + pick * broods[source]) - 1
-        edge = jnp.clip(edge, sources.starts[source], sources.starts[source + 1] - 1)
-        user, immigrant = sources.children[edge], source == users
+        user, immigrant = sources.child(source, pick), source == users
         # A second draw fills in the low bits, or long runs would hold ties.
         delay = delay + (low_bits - 0.5) * 2.0**-32
         t = jnp.where(immigrant, delay * horizon, buffer.times[parent] - jnp.log(delay) / decay)
-        rate = jax.lax.map(base_rate, (t, user), batch_size=_CHUNK if users < 1024 else 64)
+        rate = ceiling[user]
+        if callable(activity.base):
+            rate = jax.lax.map(base_rate, (t, user), batch_size=_CHUNK if users < 512 else 64)
         share = (rate + shortfall[user] * jnp.exp(-decay * t)) / ceiling[user]
         share = jnp.where(immigrant & promised, share, 1)
         born = promised & (t <= horizon) & (thin <= share + 1e-7)
@@ -164,18 +195,21 @@ def _fill(
             write(buffer.times, jnp.where(born, t, jnp.inf)),
             write(buffer.sources, user),
             write(buffer.ends, jnp.where(promised, jnp.minimum(ends, unborn), unborn)),
-            jnp.minimum(buffer.filled + _CHUNK, buffer.promised),
+            buffer.eldest + passed[count],
+            buffer.filled + count,
             ends[-1],
             jnp.maximum(buffer.excess, share.max()),
         )
 
     # The first two slots hold the parents of the immigrants and of the initial excess.
-    unborn, size = np.iinfo(np.int32).max, slots + _CHUNK
-    ends = 2 + _running_total(Noise.from_key(key, jnp.arange(2)), broods[users:])
+    unborn, size = np.iinfo(np.int32).max, slots + _PARENTS
+    first_noise = Noise.from_key(key, jnp.arange(_LANES))
+    ends = 2 + _running_total(first_noise, jnp.pad(broods[users:], (0, _LANES - 2)))[:2]
     start = _Buffer(
         jnp.zeros(size),
         jnp.zeros(size, jnp.int32).at[:2].set(np.int32([users, users + 1])),
         jnp.full(size, unborn, jnp.int32).at[:2].set(ends.astype(jnp.int32)),
+        jnp.array(0),
         jnp.array(2),
         ends[-1],
         jnp.zeros(()),
@@ -189,4 +223,4 @@ def _fill(
 
 def _running_total(noise: Noise, broods: Float[Array, " slots"]) -> Int[Array, " slots"]:
     """The running sum of Poisson numbers of children."""
-    return jnp.cumsum(poisson(noise, broods[None])[0].astype(int))
+    return jnp.cumsum(poisson(noise, broods.reshape(-1, _LANES)).ravel().astype(int))
