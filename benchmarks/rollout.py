@@ -1,12 +1,13 @@
 """The rollout beside hand-written ones, on hubs, over many policies, and under `grad`."""
 
+from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 import jsdectrl as jc
 from benchmarks.by_hand import numba_rollout, numpy_rollout
@@ -73,14 +74,24 @@ def population() -> None:
 def gradient() -> None:
     """The cost with its gradient, beside the cost alone."""
     problem = standard_problem()
+    whole = jnp.ones(()), problem
+    wanted = {
+        "the policy": lambda tree: tree[0],
+        "b": lambda tree: tree[1].model.base,
+        "A": lambda tree: tree[1].model.influence.weights,
+        "every array": jax.tree.leaves,
+    }
 
-    def mean_cost(gain: Array, problem: jc.Problem) -> Array:
+    def mean_cost(where: Callable, chosen: PyTree, whole: PyTree) -> Array:
+        gain, problem = eqx.tree_at(where, whole, chosen)
         return costs(problem, gain).mean()
 
-    alone = timed(partial(jax.jit(mean_cost), 1.0, problem))
-    show("estimate_cost", alone)
-    for name, wanted in ("the policy", 0), ("the policy and the whole problem", (0, 1)):
-        both = jax.jit(jax.value_and_grad(mean_cost, wanted, allow_int=True))
-        found = timed(partial(both, 1.0, problem))
-        check_agreement(found.result[0], alone.result, 1e-4)
-        show(f"with grad in {name}", found, f"{found.warm / alone.warm:.1f} × the time")
+    for name, where in wanted.items():
+        value = partial(mean_cost, where)
+        alone, both = (
+            timed(partial(jax.jit(function), where(whole), whole), 10)
+            for function in (value, jax.value_and_grad(value, allow_int=True))
+        )
+        check_agreement(both.result[0], alone.result, 1e-4)
+        note = f"{both.warm / alone.warm:.1f} × the {alone.warm:.3f} s of the value"
+        show(f"value and gradient in {name}", both, note)

@@ -9,6 +9,7 @@ from jsdectrl.control.centred import OUT_OF_STEPS, SOLVED, Centred, Plan
 from jsdectrl.control.linear_policy import LinearPolicy
 from jsdectrl.model.process import column
 from jsdectrl.numerics.curves import graded
+from jsdectrl.numerics.fusion import apart
 from jsdectrl.numerics.ode import integrate
 
 Coefficients = tuple[Float[Array, "users users"], Float[Array, " users"], Float[Array, ""]]
@@ -29,8 +30,11 @@ def solve_dense(problem: Centred, nodes: int, tolerance: Float[Array, ""]) -> Pl
 
     def field(clock: Array, y: Coefficients) -> Coefficients:
         left, speed = jax.jvp(remaining, (clock,), (jnp.ones_like(clock),))
-        rates = _backward_rates(problem, problem.end - left, _scaled(y, units, 1))
-        return _scaled(tuple(speed * rate for rate in rates), units, -1)
+        half, dv, dv0 = _backward_rates(problem, problem.end - left, _scaled(y, units, 1))
+        rates = _scaled((speed * half, speed * dv, speed * dv0), units, -1)
+        # Adding the transpose keeps P symmetric whatever the rounding.
+        half = apart(lambda: rates[0], clock)
+        return half + apart(lambda: half.T, clock), rates[1], rates[2]
 
     final, units = problem.cost(problem.end), _units(problem)
     at_horizon = jnp.diag(final.curvature), final.slope, final.level
@@ -50,7 +54,7 @@ def solve_dense(problem: Centred, nodes: int, tolerance: Float[Array, ""]) -> Pl
 
 
 def _backward_rates(problem: Centred, t: Array, y: tuple[Array, ...]) -> Coefficients:
-    """`−P'`, `−v'` and `−v₀'`."""
+    """H, `−v'` and `−v₀'`, where `−P' = H + Hᵀ`."""
     (P, v, _), g = y, problem.authority
     network, terms, cost = problem.network(t), problem.terms(t), problem.cost(t)
     who, own, p = problem.presence(t), network.diagonal(), jnp.diag(P)
@@ -61,11 +65,10 @@ def _backward_rates(problem: Centred, t: Array, y: tuple[Array, ...]) -> Coeffic
     level = jnp.asarray(terms.level)
     forcing = problem.pull + network @ who.born(level) + who.unborn(own * level)
     alone = column(slope * own - g * p) * (P - jnp.diag(p)) - jnp.diag(g * p**2 / 2)
-    # Half of the rate and its transpose, so that rounding cannot make P asymmetric.
     half = column(slope) * pulled - problem.decay * P + by_row.unborn(alone)
     half = half - jnp.matmul(P * who.born(g / 2), P, precision="highest")
     return (
-        half + half.T + jnp.diag(problem.running * cost.curvature + terms.quadratic * spread),
+        half + jnp.diag(problem.running * cost.curvature + terms.quadratic * spread) / 2,
         problem.running * cost.slope
         + slope * (network.transposed(who.born(v)) + who.unborn(own * v))
         - problem.decay * v

@@ -21,6 +21,9 @@ _FORK, _UNIFORM, _NORMAL = np.uint32([0, 2, 4])
 _NUMERATOR = 1.05158267e-05, 0.00114878448, 0.0137297192, 0.102561398, 0.498998705, 1.25331449
 _DENOMINATOR = 0.000122792321, 0.00319607671, 0.0330745815, 0.136351224, 1.0
 
+Rows = int | Int[Array, " rows"]
+"""The first so many rows, or the numbers of some."""
+
 
 class Noise(NamedTuple):
     """A source of one uniform and one normal number for each row and path. `fork` gives more."""
@@ -38,7 +41,7 @@ class Noise(NamedTuple):
         words = threefry2x32_p.bind(*self.key, jnp.asarray(label).astype(jnp.uint32), _FORK)
         return Noise(jnp.stack(words), self.paths)
 
-    def uniform(self, rows: int) -> Float[Array, "rows paths"]:
+    def uniform(self, rows: Rows) -> Float[Array, "rows paths"]:
         """Uniform on (0, 1], with 31 bits kept near 0, where rare events are decided."""
         return ((self.bits(rows, _UNIFORM) >> 1).astype(jnp.int32).astype(float) + 0.5) * 2.0**-31
 
@@ -47,9 +50,10 @@ class Noise(NamedTuple):
         odd = (self.bits(rows, _NORMAL).astype(jnp.int32) >> 7) | 1
         return normal_quantile(odd.astype(float) * 2.0**-24)
 
-    def bits(self, rows: int, stream: np.uint32) -> UInt32[Array, "rows paths"]:
+    def bits(self, rows: Rows, stream: np.uint32) -> UInt32[Array, "rows paths"]:
         """32 random bits for each row and path."""
-        numbers = jnp.concatenate([jnp.arange(rows, dtype=jnp.uint32), self.paths])
+        named = jnp.arange(rows) if isinstance(rows, int) else rows
+        numbers, rows = jnp.concatenate([named.astype(jnp.uint32), self.paths]), len(named)
         streams = stream + (jnp.arange(len(numbers)) >= rows).astype(jnp.uint32)
         tables = threefry2x32_p.bind(*self.key[:, None], numbers, streams)
         first, second = (table[:rows, None] + table[rows:] for table in tables)

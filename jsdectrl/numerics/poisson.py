@@ -13,6 +13,7 @@ COUNTS = "counts"
 _FEW_TERMS = 7
 _MANY_TERMS = 30
 _LARGE_MEAN = 9.0
+_BATCHES, _LEAST_BATCH = 8, 64
 
 
 def poisson(noise: Noise, mean: Float[Array, "rows paths"]) -> Float[Array, "rows paths"]:
@@ -22,17 +23,25 @@ def poisson(noise: Noise, mean: Float[Array, "rows paths"]) -> Float[Array, "row
     whose distribution function is within 1e-4 of Poisson's.
     """
     mean = jax.lax.stop_gradient(mean)
-    counts = _summed(noise.uniform(len(mean)), mean, _FEW_TERMS)
+    size, counts = len(mean), _summed(noise.uniform(len(mean)), mean, _FEW_TERMS)
+    batch = max(size // _BATCHES, min(size, _LEAST_BATCH))
 
-    def any_size() -> Array:
-        # Drawn again, since handing them over would make every step store the uniform numbers.
-        uniform = noise.uniform(len(mean))
-        summed = _summed(uniform, mean, _MANY_TERMS)
-        large = (mean > _LARGE_MEAN) | (summed == _MANY_TERMS)
-        return jnp.where(large, _expanded(uniform, mean), summed)
+    def with_large_counts() -> Array:
+        """Draw again the rows that need more terms, so that a few hubs do not slow all."""
+        short = jnp.max(counts, axis=1) >= _FEW_TERMS
+        (order,) = jnp.nonzero(short, size=size, fill_value=0)
+
+        def mend(number: Array, counts: Array) -> Array:
+            rows = jax.lax.dynamic_slice_in_dim(order, number * batch, batch)
+            uniform, means = noise.uniform(rows), mean[rows]
+            summed = _summed(uniform, means, _MANY_TERMS)
+            large = (means > _LARGE_MEAN) | (summed == _MANY_TERMS)
+            return counts.at[rows].set(jnp.where(large, _expanded(uniform, means), summed))
+
+        return jax.lax.fori_loop(0, -(-short.sum() // batch), mend, counts)
 
     few = jnp.max(counts) < _FEW_TERMS
-    return checkpoint_name(jax.lax.cond(few, lambda: counts, any_size), COUNTS)
+    return checkpoint_name(jax.lax.cond(few, lambda: counts, with_large_counts), COUNTS)
 
 
 def _summed(uniform: Array, mean: Array, terms: int) -> Array:
