@@ -40,15 +40,17 @@ def tick_adm4(times: list[np.ndarray]) -> np.ndarray:
     return learner.adjacency
 
 
-def intensify(times: list[np.ndarray], horizon: float) -> np.ndarray:
+def intensify(times: list[np.ndarray], horizon: float, fit_decay: bool = False) -> np.ndarray:
     from intensify.core.kernels.exponential import ExponentialKernel
     from intensify.core.processes.hawkes import MultivariateHawkes
 
     kernels = [[ExponentialKernel(0.5 / len(times), 1.0) for _ in times] for _ in times]
     process = MultivariateHawkes(len(times), 1.0, kernels)
     with warnings.catch_warnings(action="ignore"):
-        process.fit(times, horizon, fit_decay=False)
-    return np.array([[kernel.alpha for kernel in row] for row in process.kernel_matrix])
+        process.fit(times, horizon, fit_decay=fit_decay)
+    return np.array(
+        [[kernel.alpha * kernel.beta for kernel in row] for row in process.kernel_matrix]
+    )
 
 
 def fit() -> None:
@@ -61,11 +63,11 @@ def fit() -> None:
     def error(found: np.ndarray) -> float:
         return float(np.linalg.norm(found - truth) / size)
 
-    def report(name: str, work: Callable[[], np.ndarray]) -> None:
+    def report(name: str, work: Callable[[], np.ndarray], repeats: int = 2) -> None:
         try:
-            found = timed(work, 1)
-        except ImportError:
-            print(f"  {name} is not installed: see docs/performance.md")
+            found = timed(work, repeats)
+        except ImportError as missing:
+            print(f"  {name} needs {missing.name}: see docs/performance.md")
             return
         ratio = np.abs(np.linalg.eigvals(found.result)).max()
         show(name, found, f"error of B {error(found.result):.2f}, radius of B {ratio:.3f}")
@@ -78,6 +80,7 @@ def fit() -> None:
         report(f"tick, lasso, C = {strength:g}", partial(tick, times, penalty="l1", C=strength))
     report("tick, ADM4", partial(tick_adm4, times))
     report("intensify", partial(intensify, times, events.horizon))
+    report("intensify, not told the decay", partial(intensify, times, events.horizon, True), 0)
 
 
 def fit_scale() -> None:

@@ -20,7 +20,9 @@ from jsdectrl.simulation.rollout import rollout
 _BATCH_ENTRIES = {"cpu": 2**18}
 _ACCELERATOR_BATCH_ENTRIES = 2**24
 _LEAST_BATCH = 8
-_LEAST_MAPPED_BATCH = 32
+# XLA's CPU loops take this many paths at once, and any left over at under half the speed.
+_LANES = 32
+_MOST_USERS_IN_FULL_LANES = 2**17
 
 
 def run_paths(
@@ -34,9 +36,9 @@ def run_paths(
 ) -> Simulation:
     """The pure core of `simulate`. Under `vmap` over policies, the noise is drawn once for all."""
     entries = _BATCH_ENTRIES.get(jax.default_backend(), _ACCELERATOR_BATCH_ENTRIES)
-    widest = max(entries // problem.users, _LEAST_BATCH)
-    shared = widest // max(map(_mapped_size, jax.tree.leaves((problem, policy, key))))
-    widest = min(widest, max(shared, _LEAST_MAPPED_BATCH))
+    entries //= max(map(_mapped_size, jax.tree.leaves((problem, policy, key))))
+    least = _LANES if problem.users <= _MOST_USERS_IN_FULL_LANES else _LEAST_BATCH
+    widest = max(entries // problem.users // _LANES * _LANES, least)
     problem = guard_rates(problem)
     return _run_batches(problem, policy, key, paths, resolution, recorded, mesh, widest)
 
@@ -61,6 +63,8 @@ def _run_batches(
     devices = 1 if mesh is None else mesh.size
     batches = math.ceil(paths / devices / widest)
     width = math.ceil(paths / devices / batches)
+    if width > _LANES // 2:
+        width += -width % _LANES
     arrays, static = eqx.partition((problem, policy, key, recorded), eqx.is_array)
 
     def on_one_device(arrays: PyTree, numbers: Int[Array, "batches width"]) -> PyTree:
