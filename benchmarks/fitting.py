@@ -13,7 +13,7 @@ from benchmarks.measure import peak_gigabytes, show, timed
 from benchmarks.workloads import sparse_network
 from tests.planted import branching_events
 
-_TICK_PENALTIES = 1e0, 1e1, 3e1, 1e2, 3e2, 1e3, 1e4
+_TICK_PENALTIES = 3e2, 1e3, 3e3, 1e4
 
 
 def _by_user(events: jc.Events) -> list[np.ndarray]:
@@ -75,10 +75,10 @@ def fit() -> None:
     report("fit, given the edges", partial(ours, events, truth))
     report("fit, given nothing", partial(ours, events, None))
     report("fit, given the decay", partial(ours, events, None, 1.0))
-    report("tick, least squares", partial(tick, times))
+    report("tick, least squares", partial(tick, times), 1)
     for strength in _TICK_PENALTIES:
-        report(f"tick, lasso, C = {strength:g}", partial(tick, times, penalty="l1", C=strength))
-    report("tick, ADM4", partial(tick_adm4, times))
+        report(f"tick, lasso, C = {strength:g}", partial(tick, times, penalty="l1", C=strength), 0)
+    report("tick, ADM4", partial(tick_adm4, times), 0)
     report("intensify", partial(intensify, times, events.horizon))
     report("intensify, not told the decay", partial(intensify, times, events.horizon, True), 0)
 
