@@ -40,14 +40,14 @@ def tick_adm4(times: list[np.ndarray]) -> np.ndarray:
     return learner.adjacency
 
 
-def intensify(times: list[np.ndarray], horizon: float, fit_decay: bool = False) -> np.ndarray:
+def intensify(times: list[np.ndarray], horizon: float) -> np.ndarray:
     from intensify.core.kernels.exponential import ExponentialKernel
     from intensify.core.processes.hawkes import MultivariateHawkes
 
     kernels = [[ExponentialKernel(0.5 / len(times), 1.0) for _ in times] for _ in times]
     process = MultivariateHawkes(len(times), 1.0, kernels)
     with warnings.catch_warnings(action="ignore"):
-        process.fit(times, horizon, fit_decay=fit_decay)
+        process.fit(times, horizon, fit_decay=False)
     return np.array(
         [[kernel.alpha * kernel.beta for kernel in row] for row in process.kernel_matrix]
     )
@@ -80,7 +80,6 @@ def fit() -> None:
         report(f"tick, lasso, C = {strength:g}", partial(tick, times, penalty="l1", C=strength), 0)
     report("tick, ADM4", partial(tick_adm4, times), 0)
     report("intensify", partial(intensify, times, events.horizon))
-    report("intensify, not told the decay", partial(intensify, times, events.horizon, True), 0)
 
 
 def fit_scale() -> None:

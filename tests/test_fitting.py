@@ -58,6 +58,13 @@ def test_screening_independent_users_finds_next_to_no_excitation():
         jc.Events(rng.uniform(0, 100, 9000), rng.integers(300, size=9000), 100), None, 1
     )
     assert fitted.activity.excitation.to_scipy().sum() / 300 < 0.05
+    assert any("Next to no edges" in warning for warning in fitted.warnings)
+
+
+def test_the_decay_is_found_from_two_posts_a_user():
+    truth = random_network(10_000, 10, 0.5, seed=0)
+    fitted = jc.fit(branching_events(0.01, truth, 1.0, 100.0, seed=0), truth)
+    assert abs(fitted.activity.decay - 1) < 4 * fitted.standard_errors().decay < 0.1
 
 
 def test_one_user_gets_the_maximum_of_the_likelihood():

@@ -23,6 +23,7 @@ from jsdectrl.model.events import Events
 from jsdectrl.progress import Progress
 
 _VALIDATION_SHARE, _FEW_EVENTS, _NEGLIGIBLE_SHARE, _FLAT = 0.2, 50, 0.01, 3.0
+_LEAST_SPREAD = 0.05
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,13 @@ def fit_activity(
     matrix = sp.csr_array((offspring, edges.indices, edges.indptr), shape=edges.shape, copy=True)
     matrix.eliminate_zeros()
     warnings += _sample_warnings(history, converged)
+    spread = (matrix.sum(axis=0) - matrix.diagonal()) @ history.counts / len(events)
+    if candidates.origin == "screened" and spread < _LEAST_SPREAD:
+        warnings.append(
+            "Next to no edges could be inferred. Among this many users an edge shows only if its "
+            "two users often post right after each other, so the excitation may be far understated "
+            "and its decay wrong. Give a network, or the column of addressees."
+        )
     rates = Rates(base, matrix, decay)
     return ActivityFit(rates, factors[0], shrinkage, log_likelihood, converged, warnings)
 

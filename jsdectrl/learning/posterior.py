@@ -105,27 +105,28 @@ def first_base(exposure: Exposure) -> Float[np.ndarray, " receivers"]:
     return (counts + 0.5) / 2 / exposure.costs[0]
 
 
-def loose_strength(exposure: Exposure) -> float:
-    """A prior that keeps the base rates of quiet users positive, and leaves busy users' free."""
-    return min(2 * exposure.receivers / max(len(exposure.owners), 1), 1.0)
+def loose_strength(exposure: Exposure, strength: float) -> float:
+    """A prior on base rates that keeps its strength if users have few posts, and else fades."""
+    return strength * min(2 * exposure.receivers / max(len(exposure.owners), 1), 1.0)
 
 
 def fit_pooled(
     exposure: Exposure,
     shapes: Float[np.ndarray, "2 edges"],
+    base_strength: float,
     start: Parameters | None,
     precision: float,
 ) -> Estimate:
     """A base rate for each user, and one factor for each shape: the population's excitation.
 
     The mean of the edges' own estimates would not do, as their noise can only raise it. The base
-    rates are left nearly free, to absorb the differences between users. A weak prior keeps the
+    rates of busy users are left nearly free, to absorb their differences. A weak prior keeps the
     factors above 0, and is left out of the value.
     """
     pooled = exposure.pooled(shapes)
     means = pooled.receivers / np.maximum(shapes.sum(axis=1), pooled.receivers)
     start = np.r_[first_base(pooled), means / 4] if start is None else start
-    strengths = loose_strength(pooled), np.full(2, _POOL_STRENGTH)
+    strengths = loose_strength(pooled, base_strength), np.full(2, _POOL_STRENGTH)
     found = maximize(pooled, *strengths, means, start, precision)
     ratios = found.parameters[-2:] / means
     return found._replace(value=found.value - _POOL_STRENGTH * (np.log(ratios) - ratios + 1).sum())

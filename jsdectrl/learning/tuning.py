@@ -36,7 +36,7 @@ class Fitter:
 
     def __init__(self, encounters: Encounters, decay: float) -> None:
         self.encounters, self.decay, self.exposure = encounters, decay, encounters.at(decay)
-        self._pooled: dict[float, Estimate] = {}
+        self._pooled: dict[tuple[float, float], Estimate] = {}
         self._pooled_start: Parameters | None = None
         self._start: Parameters | None = None
 
@@ -47,11 +47,11 @@ class Fitter:
 
     def pooled(self, shrinkage: Shrinkage) -> Estimate:
         """The pooled model, whose last two parameters are the factors on the shapes."""
-        if shrinkage.crowding not in self._pooled:
+        if (key := (shrinkage.crowding, shrinkage.base)) not in self._pooled:
             shapes = shrinkage.shapes(self.encounters)
-            found = fit_pooled(self.exposure, shapes, self._pooled_start, FINE)
-            self._pooled[shrinkage.crowding], self._pooled_start = found, found.parameters
-        return self._pooled[shrinkage.crowding]
+            found = fit_pooled(self.exposure, shapes, shrinkage.base, self._pooled_start, FINE)
+            self._pooled[key], self._pooled_start = found, found.parameters
+        return self._pooled[key]
 
     def full(self, shrinkage: Shrinkage, precision: float) -> Estimate:
         """The model with a parameter for each edge."""
@@ -82,7 +82,9 @@ def scan_decay(
     shapes, values = Shrinkage().shapes(encounters), {}
     for done, log_decay in enumerate(grid.tolist()):
         progress("scanning decays", done, len(grid))
-        values[log_decay] = fit_pooled(encounters.at(np.exp(log_decay)), shapes, None, ROUGH).value
+        values[log_decay] = fit_pooled(
+            encounters.at(np.exp(log_decay)), shapes, 1.0, None, ROUGH
+        ).value
     return float(np.exp(vertex(values)[0])), float(np.ptp(list(values.values())))
 
 
@@ -94,13 +96,11 @@ def refine_decay(
     Where much of what single edges gain is noise, the correction for it is too rough to steer by,
     and the pooled model decides.
     """
-    shrinkage = replace(shrinkage, base=loose_strength(fitter.exposure))
+    loose = replace(shrinkage, base=loose_strength(fitter.exposure, shrinkage.base))
 
     def penalised_and_overfit(precision: float) -> tuple[float, float]:
-        parameters, value, _ = fitter.full(shrinkage, precision)
-        return value, overfit(
-            fitter.encounters, fitter.exposure, fitter.decay, shrinkage, parameters
-        )
+        parameters, value, _ = fitter.full(loose, precision)
+        return value, overfit(fitter.encounters, fitter.exposure, fitter.decay, loose, parameters)
 
     value, noise = penalised_and_overfit(ROUGH)
     edges_are_clear = value - fitter.pooled(shrinkage).value > 2 * noise - 5
@@ -130,7 +130,11 @@ def calibrate(fitter: Fitter, shrinkage: Shrinkage) -> Shrinkage:
     costs = fitter.exposure.costs[receivers:] * others
     posts = np.bincount(encounters.owners, minlength=receivers)[encounters.rows] + _FEW_POSTS
     shapes = np.array([encounters.own, others * posts / posts.mean()])
-    expected = fit_pooled(fitter.exposure, shapes, None, FINE).parameters[-2:] @ shapes @ costs
+    expected = (
+        fit_pooled(fitter.exposure, shapes, shrinkage.base, None, FINE).parameters[-2:]
+        @ shapes
+        @ costs
+    )
     found = fitter.full(shrinkage, ROUGH).parameters[receivers:] @ costs
     return replace(shrinkage, trust=float(np.clip(expected / found, 0.5, 1.25)) if found else 1.0)
 
