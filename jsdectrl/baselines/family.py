@@ -79,7 +79,7 @@ def search_space(problem: Problem, feedback: bool) -> Space:
     kept = sizes > _NEGLIGIBLE * max(sizes[-1], 0)
     spread = np.sqrt(sizes[kept] / sizes[-1])
     gains = np.eye(_GAIN_WAVES)[: _GAIN_WAVES if feedback and family.gain.any() else 0]
-    axes = block_diag(gains, directions.T[kept] / spread[:, None])
+    axes = np.asarray(block_diag(gains, directions.T[kept] / spread[:, None]))
     return Space(family, axes, np.r_[np.ones(len(gains)), spread])
 
 

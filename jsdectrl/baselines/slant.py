@@ -58,7 +58,7 @@ def slant(problem: Problem) -> LinearPolicy:
     def cost(z: np.ndarray) -> tuple[float, np.ndarray]:
         # A quadratic's change follows from its gradients, free of its constant's rounding.
         found = gradient(z * scale)
-        return z * scale @ (found + at_rest) / (2 * unit), found * scale / unit
+        return float(z * scale @ (found + at_rest) / (2 * unit)), found * scale / unit
 
     limits = Bounds(lowest / scale, highest / scale)  # pyright: ignore[reportArgumentType]
     options = {"maxiter": 200, "ftol": 1e-10, "gtol": 1e-5}

@@ -13,6 +13,7 @@ from jsdectrl.control.steering import Situation, Steering
 from jsdectrl.learning.tracker import Tracker
 
 _MOST_PLANS = 20
+_POLICY = "times", "gain", "offset"
 _COUNTS = "decisions", "planned_at", "posts", "replans", "failed_replans"
 
 
@@ -80,7 +81,7 @@ class Course:
         parts = (
             self.tracker.arrays()
             | {f"planned_{name}": values for name, values in self.planned._asdict().items()}
-            | {f"policy_{name}": getattr(self.policy, name) for name in ("times", "gain", "offset")}
+            | {f"policy_{name}": getattr(self.policy, name) for name in _POLICY}
             | {name: getattr(self, name) for name in _COUNTS}
             | {"time": self.tracker.time}
         )
@@ -96,10 +97,11 @@ class Course:
         for name, values in tracker.arrays().items():
             values[:] = per_user(name)
         tracker.time = float(arrays["time"])
-        policy = (jnp.asarray(arrays[f"policy_{n}"], float) for n in ("times", "gain", "offset"))
+        times, gain, offset = (jnp.asarray(arrays[f"policy_{name}"], float) for name in _POLICY)
+        counts: dict[str, Any] = {name: int(arrays[name]) for name in _COUNTS}
         return cls(
             tracker,
-            LinearPolicy(*policy),
+            LinearPolicy(times, gain, offset),
             Situation(*(per_user(f"planned_{name}") for name in Situation._fields)),
-            *(int(arrays[name]) for name in _COUNTS),
+            **counts,
         )

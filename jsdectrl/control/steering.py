@@ -55,11 +55,11 @@ class Steering:
         self.activity = activity
         self.present = np.ones(problem.users) * (births is None or np.asarray(births.present))
         self.rates = constant("base rate", activity.base, problem.users)
-        self.excitation = activity.excitation.to_scipy().astype(np.float64)
+        self.excitation = activity.excitation.to_scipy(np.float64)
         self.burst_decay, self._decay = float(activity.decay), float(guided.decay)
         self._network = self.excitation
         if isinstance(guided, Opinion):
-            self._network = guided.influence.to_scipy().astype(np.float64)
+            self._network = guided.influence.to_scipy(np.float64)
         self._method = choose_method(problem)
 
     def solve(self, t: float, now: Situation) -> Solution:
@@ -77,7 +77,7 @@ class Steering:
         """The control to hold from t for one interval."""
         length = min(self.interval, self.horizon - t)
         now = self._smoothed(now, planned, exprel(-self.burst_decay * length))
-        arguments = np.array([t, length, self._decay]), now.state, self._drift(now)
+        arguments: Any = np.array([t, length, self._decay]), now.state, self._drift(now)
         return np.where(now.present, _held(self.problem, policy, *arguments), np.float64(0))
 
     def expected(self, policy: LinearPolicy, t: float, planned: Situation) -> Situation:

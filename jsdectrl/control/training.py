@@ -158,7 +158,8 @@ def _first_policy(problem: Problem, policy: Any, warm_start: Any) -> Any:
     start: Policy = as_policy(warm_start)
     if start.sees_future:
         raise InputError("A policy that sees the future cannot be a warm start. Use another.")
-    return starting_from(start, as_policy(policy), problem.initial_state)
+    correction: Any = policy
+    return starting_from(start, as_policy(correction), problem.initial_state)
 
 
 def _split(policy: Any) -> tuple[PyTree, PyTree]:

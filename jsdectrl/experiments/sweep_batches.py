@@ -111,9 +111,10 @@ def run_batches(
             return [*(np.stack(leaves)[None] for leaves in zip(*cases, strict=True)), counts]
 
         def spread(place: int, like: tuple[int, ...]) -> Array:
-            return jax.make_array_from_callback(
-                (mesh.size, *like), split, lambda index: stacked(index[0].start or 0)[place]
-            )
+            def shard(index: Any) -> np.ndarray:
+                return stacked(index[0].start or 0)[place]
+
+            return jax.make_array_from_callback((mesh.size, *like), split, shard)
 
         stacks = [spread(place, (width, *leaf.shape)) for place, leaf in enumerate(filler)]
         found = jax.tree.map(np.asarray, program(stacks, spread(-1, ())))

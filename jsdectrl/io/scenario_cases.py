@@ -35,7 +35,8 @@ class Case:
     @property
     def ids(self) -> tuple[str, ...] | None:
         """The users' ids, if they come from an edge file."""
-        return self._networks()[0].ids
+        ids = self._networks()[0].ids
+        return None if ids is None else tuple(ids)
 
     @property
     def is_direct(self) -> bool:

@@ -40,7 +40,8 @@ def find_candidates(
             return Candidates("screened", _screen)
         everyone = _edges(*np.divmod(np.arange(users**2), users), users)
         return Candidates("all pairs", lambda _: everyone)
-    given = _edges(*network.tocoo().coords, users)
+    entries = network.tocoo()
+    given = _edges(entries.row, entries.col, users)
     if addressees is not None:
 
         def addressed(early: Events) -> sp.csr_array:

@@ -203,7 +203,7 @@ def _likely_edges(cascades: Cascades) -> sp.csr_array:
         late = late[ages[late - lag] < ages[late]]
         votes += sp.csr_array((1 / rank[late], (users[late], users[late - lag])), votes.shape)
     rows = np.repeat(np.arange(population), np.diff(votes.indptr))
-    order = np.lexsort((-votes.data, rows))
+    order = np.lexsort((np.negative(votes.data), rows))
     votes.data[order[np.arange(len(rows)) - votes.indptr[rows] >= _MOST_SENDERS]] = 0
     votes.eliminate_zeros()
     return votes
@@ -211,7 +211,7 @@ def _likely_edges(cascades: Cascades) -> sp.csr_array:
 
 def _even_start(edges: sp.csr_array, evidence: Evidence) -> _Estimate:
     """Half of the infections from outside, and half along the edges."""
-    half, rates = len(evidence.caught) / 2, edges.astype(np.float64)
+    half, rates = len(evidence.caught) / 2, sp.csr_array(edges, dtype=np.float64, copy=True)
     rates.data[:] = half / (evidence.exposure.sum() or np.inf)
     return _Estimate(rates, np.full(len(evidence.waiting), half / evidence.waiting.sum()))
 

@@ -26,8 +26,8 @@ class Rates(NamedTuple):
     def of(cls, activity: Hawkes) -> "Rates":
         decay = float(activity.decay)
         base = np.broadcast_to(np.asarray(activity.base, np.float64), activity.users)
-        offspring = activity.excitation.to_scipy().astype(np.float64)
-        offspring.data /= decay
+        offspring = activity.excitation.to_scipy(np.float64)
+        offspring.data = np.divide(offspring.data, decay)
         return cls(base, offspring, decay)
 
     def blocks(self, history: History) -> Iterator[tuple[Encounters, Parameters]]:

@@ -39,7 +39,7 @@ class Timelines(NamedTuple):
 
     def only(self, chosen: Bool[np.ndarray, " posts"]) -> "Timelines":
         """The chosen posts."""
-        return Timelines(*(column[chosen] for column in self[:4]), self.population)
+        return self._make([*(column[chosen] for column in self[:4]), self.population])
 
     @property
     def counts(self) -> Int[np.ndarray, " users"]:

@@ -42,7 +42,7 @@ class Parameters(NamedTuple):
         wander = constant("noise", model.noise, model.users) ** 2 / (2 * decay)
         return cls(
             constant("base", model.base, model.users),
-            model.influence.to_scipy().astype(np.float64),
+            model.influence.to_scipy(np.float64),
             decay,
             wander,
             max(float(measurement_noise) ** 2, 1e-12 * wander.max(), 1e-100),

@@ -82,7 +82,7 @@ def fit_opinion(
         decay = float(as_scalar("decay", decay, "positive")) * duration
     posts = Timelines.of(events, network.users)
     posts = posts._replace(times=(posts.times - events.start) / duration, marks=posts.marks / size)
-    edges = network.to_scipy().astype(np.float64)
+    edges = network.to_scipy(np.float64)
     estimate, evidence = _fit_population(posts, edges, decay, progress)
     scales, (weights, solved) = evidence.scales, evidence.best_weights()
     edges.data, influence_stderr = evidence.influence(weights)

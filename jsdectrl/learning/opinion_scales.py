@@ -44,7 +44,7 @@ def estimate_scales(
     lowest, highest = np.append(decays[0], centre[1:] - 7), np.append(decays[1], centre[1:] + 5)
     loss = _Loss(design, centre, np.flatnonzero(lowest < highest), progress)
     if start is None:
-        grid = np.linspace(*decays, int(np.ptp(decays) / 1.5) + 1)
+        grid = np.linspace(decays[0], decays[1], int(np.ptp(decays) / 1.5) + 1)
         point = min((np.append(value, centre[1:]) for value in grid), key=loss.rough_value)
     else:
         point = np.clip(np.log(start), lowest, highest)

@@ -78,7 +78,7 @@ def scan_decay(
     encounters: Encounters, bounds: tuple[float, float], progress: Progress
 ) -> tuple[float, float]:
     """The best decay for the pooled model, and how far its likelihood varies over all decays."""
-    grid = np.arange(*np.log(bounds), np.log(4))
+    grid = np.arange(np.log(bounds[0]), np.log(bounds[1]), np.log(4))
     shapes, values = Shrinkage().shapes(encounters), {}
     for done, log_decay in enumerate(grid.tolist()):
         progress("scanning decays", done, len(grid))

@@ -66,8 +66,8 @@ def standard_errors(
             shared += np.diag(corner) - border.T @ couplings[own]
     covariance = np.linalg.inv(shared)
     relative = np.sqrt(variances + np.sum(couplings @ covariance * couplings, axis=1))
-    excitation = rates.offspring * rates.decay
-    excitation.data *= relative[users:]
+    excitation = rates.offspring.copy()
+    excitation.data *= rates.decay * relative[users:]
     known = decay_estimated and 0 < covariance[3, 3] < 1e8
     decay = rates.decay * float(np.sqrt(covariance[3, 3])) if known else None
     return StandardErrors(rates.base * relative[:users], excitation, decay)

@@ -117,4 +117,4 @@ def _from_times(data: Any, window: Any) -> Cascades:
         raise InputError("With an array of times, give window: for how long they were watched.")
     numbers, users = np.nonzero(np.isfinite(times))
     windows = np.full(len(times), np.inf)
-    return Cascades(numbers, users, times[numbers, users], windows, times.shape[1])
+    return Cascades(numbers, users, times[numbers, users], windows, len(times.T))

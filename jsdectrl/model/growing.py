@@ -45,7 +45,7 @@ class _OnPaths(eqx.Module):
 
     first: Network
     new: Callable[[Columns], Columns] | None
-    born: Float[ArrayLike, "#users #paths"]
+    born: Float[Array, "#users #paths"] | float
 
     @property
     def users(self) -> int:
@@ -157,7 +157,7 @@ class Growing(Model):
     def change_rate(self, horizon: float) -> float:
         return self.model.change_rate(horizon)
 
-    def presence(self, hidden: _Hidden, t: Time) -> Float[ArrayLike, "#users #paths"]:
+    def presence(self, hidden: _Hidden, t: Time) -> Float[Array, "#users #paths"] | float:
         return 1.0 if hidden.births is None else (hidden.births <= t).astype(hidden.births.dtype)
 
     def intensity(self, hidden: _Hidden, t: Time, x: Columns) -> Columns:

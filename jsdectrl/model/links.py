@@ -170,7 +170,7 @@ def make_links(first: Network, rate: Any, weight: Any, horizon: Any) -> Links:
                 f"Each path would try about {slots:,} links. link_rate is the rate of one missing "
                 "link, not of a user: lower it, or give link_weight as a matrix of candidates."
             )
-        return AnyLinks(rate, as_scalar("link_weight", weight), Network(taken.sign()), slots)
+        return AnyLinks(rate, as_scalar("link_weight", weight), Network(taken != 0), slots)
 
 
 def _entries(network: Network) -> sp.csr_array:
@@ -189,10 +189,10 @@ def _missing(candidates: Network, taken: sp.csr_array) -> tuple[Weights, Network
             f"link_weight has shape {numbers.shape} and the network has {taken.shape}. Build both "
             "over the same users."
         )
-    numbers = numbers - numbers * taken.sign()
+    numbers = numbers - numbers * (taken != 0)
     numbers.eliminate_zeros()
     numbers.sort_indices()
-    return candidates.weights[numbers.data.astype(int) - 1], Network(numbers.sign())
+    return candidates.weights[numbers.data.astype(int) - 1], Network(numbers != 0)
 
 
 def _slots(rate: np.ndarray, horizon: float) -> int:

@@ -63,15 +63,15 @@ class Network(eqx.Module):
             )
         return eqx.tree_at(lambda network: network.weights, self, weights)
 
-    def to_scipy(self) -> sp.csr_array:
-        """A copy as a SciPy CSR array."""
+    def to_scipy(self, dtype: Any = None) -> sp.csr_array:
+        """A copy as a SciPy CSR array, by default in the weights' precision."""
         matrix = self.visible()
         if matrix is None or isinstance(self.weights, Tracer):
             raise InputError(
                 "A traced network cannot be handed to SciPy, which would lose its derivative. "
                 "Use to_scipy and branching_ratio outside jit, vmap and grad."
             )
-        return matrix.copy()
+        return sp.csr_array(matrix, dtype=dtype, copy=True)
 
     def visible(self) -> sp.csr_array | None:
         """A read-only SciPy view, or None where `jit` or `vmap` hides the values."""

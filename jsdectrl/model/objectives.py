@@ -125,6 +125,18 @@ class Track(QuadraticObjective):
 class Maximize(QuadraticObjective):
     """Raise the state: `φ = −Σ w_i x_i`. The paper's OIM. The arguments are those of `Track`."""
 
+    # Written out, or type checkers would make one up from the fields.
+    def __init__(
+        self,
+        rho: Any,
+        running: Any = 1.0,
+        terminal: Any = 1.0,
+        *,
+        weights: Any = 1.0,
+        control_weights: Any = 1.0,
+    ) -> None:
+        super().__init__(rho, running, terminal, weights=weights, control_weights=control_weights)
+
     def state_cost(self, t: Time, x: Vector) -> Vector:
         return -self.weights * x
 

@@ -14,7 +14,7 @@ from jsdectrl.model.schedule import Time
 from jsdectrl.numerics.noise import Noise
 
 Vector = Float[Array, " users"]
-PerUser = Float[ArrayLike, " #users"]
+PerUser = Float[Array, " #users"] | float
 Columns = Float[Array, "users paths"]
 """One column a path: the layout in which the sparse product is fastest."""
 
@@ -140,7 +140,7 @@ class Model(eqx.Module):
         """The nearest state that the model allows."""
         return x
 
-    def presence(self, hidden: PyTree, t: Time) -> Float[ArrayLike, "#users #paths"]:
+    def presence(self, hidden: PyTree, t: Time) -> Float[Array, "#users #paths"] | float:
         """1 for users who exist at t, and so move, cost and can be controlled; else 0."""
         return 1.0
 

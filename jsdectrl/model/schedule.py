@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import Sign, as_array, as_per_user, check_per_user, concrete
 
-Time = Float[ArrayLike, ""]
+Time = Float[Array, ""] | float
 
 
 class Schedule(eqx.Module):

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.random import threefry2x32_p
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, UInt32
 
-_FORK, _UNIFORM, _NORMAL = np.uint32([0, 2, 4])
+_FORK, _UNIFORM, _NORMAL = map(np.uint32, (0, 2, 4))
 # A minimax fit of √2 erfinv(u) / u in w = −log(1 − u²) from 0 to 16, highest power first.
 _NUMERATOR = 1.05158267e-05, 0.00114878448, 0.0137297192, 0.102561398, 0.498998705, 1.25331449
 _DENOMINATOR = 0.000122792321, 0.00319607671, 0.0330745815, 0.136351224, 1.0

@@ -1,6 +1,7 @@
 """`y' = −κ y + f` over a grid, with the decay exact, so that no step is too long for it."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +44,7 @@ def relax(
         y = jnp.exp(-z) * y + length * ((whole - late) * forcing[old] + late * forcing[new])
         return y, y
 
-    intervals = np.r_[order[0], order[:-1]], order, lengths
+    intervals: Any = np.r_[order[0], order[:-1]], order, lengths
     if backward:
         intervals = tuple(part[::-1] for part in intervals)
     return jax.lax.scan(step, start, intervals, reverse=backward)[1]

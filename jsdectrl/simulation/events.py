@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jsdectrl.errors import InputError, SolveError
@@ -55,8 +56,9 @@ class _Sources(NamedTuple):
             reached = self.cumulative[middle] <= place
             return jnp.where(reached, middle, low), jnp.where(reached, high, middle - 1)
 
-        bounds = tuple(jnp.clip(self.guide[part + side], first, end - 1) for side in (0, 1))
-        return self.children[jax.lax.while_loop(lambda b: (b[0] < b[1]).any(), narrow, bounds)[0]]
+        low, high = (jnp.clip(self.guide[part + side], first, end - 1) for side in (0, 1))
+        edge, _ = jax.lax.while_loop(lambda b: (b[0] < b[1]).any(), narrow, (low, high))
+        return self.children[edge]
 
 
 class _Buffer(NamedTuple):
@@ -89,7 +91,7 @@ def sample_events(
     if not isinstance(activity, Hawkes):
         raise InputError(f"activity must be a Hawkes, not {type(activity).__name__}.")
     key, max_events = as_key(key), as_count("max_events", max_events)
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((activity, horizon, key))):
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((activity, horizon, key))):
         raise InputError(
             "sample_events cannot be traced or differentiated: the number of events is random. "
             "Call it outside jit, vmap and grad, or use simulate or estimate_cost."
@@ -207,7 +209,7 @@ def _fill(
     ends = 2 + _running_total(first_noise, jnp.pad(broods[users:], (0, _LANES - 2)))[:2]
     start = _Buffer(
         jnp.zeros(size),
-        jnp.zeros(size, jnp.int32).at[:2].set(np.int32([users, users + 1])),
+        jnp.zeros(size, jnp.int32).at[:2].set(np.array([users, users + 1], np.int32)),
         jnp.full(size, unborn, jnp.int32).at[:2].set(ends.astype(jnp.int32)),
         jnp.array(0),
         jnp.array(2),

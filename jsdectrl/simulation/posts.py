@@ -85,8 +85,8 @@ def _wander(
 
 
 def _add_influence(model: Opinion, events: Events, marks: Values) -> Values:
-    influence, decay = model.influence.to_scipy().astype(np.float64).tocsc(), float(model.decay)
-    starts, followers, weights = influence.indptr.tolist(), influence.indices, influence.data
+    influence, decay = model.influence.to_scipy(np.float64).tocsc(), float(model.decay)
+    starts, followers, weights = list(influence.indptr), influence.indices, influence.data
     heard, origin = np.zeros(model.users), 0.0
     for post, (t, user) in enumerate(
         zip(events.times.tolist(), events.users.tolist(), strict=True)

@@ -71,7 +71,7 @@ def _compare_fits(truth: Opinion, rho: float, run: Run) -> Comparison:
 
 def _fitted(truth: Opinion, events: int, run: Run) -> Any:
     """The fit to about this many posts a user. It is told the edges, and nothing else."""
-    rate = np.mean(truth.activity.posting_pace(events)[1])
+    rate = np.asarray(truth.activity.posting_pace(events)[1], float).mean()
     posts = sample_posts(truth, events / rate, key=jax.random.fold_in(run.key, events))
     return fit(posts, truth.influence, progress=run.progress).stabilized().opinion
 

@@ -66,8 +66,9 @@ def as_network(
 
 
 def _from_matrix(matrix: Any) -> Edges:
-    entries = Network(matrix).to_scipy().tocoo()
-    ends = entries.col, entries.row, np.arange(entries.shape[0])
+    network = Network(matrix)
+    entries = network.to_scipy().tocoo()
+    ends = entries.col, entries.row, np.arange(network.users)
     causes, affected, users = (pl.Series(end).cast(pl.String) for end in ends)
     return Edges(causes, affected, users, "the matrix", "entry [i, j] lets user j affect user i")
 

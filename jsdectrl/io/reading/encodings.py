@@ -104,7 +104,7 @@ def _likeliest(sample: bytes) -> str:
         characters = re.findall(rb"(%s)|[\x80-\xff].?" % pair, sample)
         if sum(map(bool, characters)) > 0.95 * len(characters):
             return encoding
-    best = from_bytes(sample, cp_isolation=_CODE_PAGES.split(), threshold=0.5).best()
+    best = from_bytes(sample, cp_isolation=[*_CODE_PAGES.split()], threshold=0.5).best()
     return best.encoding if best else "cp1252"
 
 

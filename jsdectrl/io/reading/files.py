@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from jsdectrl.errors import InputError
+from jsdectrl.io.opening import opening
 from jsdectrl.io.saving.archive import DAMAGE, INDEX
 
 MAX_BYTES = 8 * 2**30
@@ -27,16 +28,10 @@ _CURE = "Save the table as CSV, JSON lines or Parquet."
 
 def read_bytes(path: Path) -> bytes:
     """A file's content, unpacked if it is gzip, bzip2, xz or a zip of one file."""
-    try:
+    with opening(path):
         _check_size(path, path.stat().st_size)
         with path.open("rb") as file:
             data = _bounded(path, file)
-    except FileNotFoundError:
-        raise InputError(f"There is no file {path}. Check the path.") from None
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {path}: {error.strerror}. Give a file that you may read."
-        ) from None
     try:
         data = _unpacked(path, data)
     except InputError:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from jsdectrl.errors import InputError
+from jsdectrl.io.opening import opening
 
 VERSION = 1
 INDEX = "jsdectrl.json"
@@ -65,18 +66,12 @@ def has_index(path: Path) -> bool:
 
 def unpack(path: Path) -> tuple[Any, Arrays]:
     """A file's content and arrays, every byte checked against the zip's checksums."""
-    try:
+    with opening(path):
         if not has_index(path):
             raise InputError(
                 f"{path} is not a file that jsdectrl saved, or it has lost its start. Give a file "
                 "that save, fit -o or guide wrote."
             )
-    except FileNotFoundError:
-        raise InputError(f"There is no file {path}. Check the path.") from None
-    except OSError as error:
-        raise InputError(
-            f"Cannot read {path}: {error.strerror}. Give a file that you may read."
-        ) from None
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(member.file_size for member in archive.infolist()) > _MAX_BYTES:
