@@ -20,7 +20,7 @@ def draw_costs(panel: Axes, summary: Mapping[str, Mapping[str, Any]]) -> None:
     panel.set_yticks(places, [label(name) for name in summary])
     panel.yaxis.set_inverted(True)
     panel.grid(False, axis="y")
-    panel.margins(x=0.22)
+    panel.margins(x=0.28)
     panel.set_xlabel("Total cost per user (± 2 standard errors)")
 
 
