@@ -12,6 +12,7 @@ import jsdectrl
 from jsdectrl.control.solve import Solution
 from jsdectrl.control.training import Training
 from jsdectrl.experiments.comparison import Comparison
+from jsdectrl.learning.cascade_fit import PropagationFit
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.model.log import Log
 from jsdectrl.simulation.result import Simulation
@@ -31,7 +32,7 @@ SECTIONS = {
     "Acting and saving": "Controller .observe .controls .estimate save load",
     "Errors": "InputError SolveError AccuracyWarning",
 }
-RESULTS = Log, Fitted, Solution, Simulation, Comparison, Training
+RESULTS = Log, Fitted, PropagationFit, Solution, Simulation, Comparison, Training
 OPENING = """# API reference
 
 Built from the docstrings by `python docs/build_api.py`. What is on this page keeps working in later

@@ -88,11 +88,17 @@ def reproduce(
     from jsdectrl.experiments.reproduce import reproduce as make_figures
     from jsdectrl.io.logs import read_log
 
-    logs = {str(path): read_log(options.log_path(path), **reading) for path in log or ()}
+    paths = log or []
+    distinct = len({path.name for path in paths}) == len(paths)
+    logs = {
+        path.name if distinct else str(path): read_log(options.log_path(path), **reading)
+        for path in paths
+    }
     with terminal.showing_progress() as progress:
         results = make_figures(
             numbers, output, seed=seed, quick=quick, logs=logs or None, progress=progress
         )
+    terminal.warn(*results["warnings"])
     if as_json:
         terminal.print_json(results)
     else:
