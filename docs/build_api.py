@@ -30,7 +30,7 @@ SECTIONS = {
     "Campaigns": "meet_budget effort_curve choose_users sensitivities",
     "Checking a value function": "generator hjb_residual",
     "Acting and saving": "Controller .observe .controls .estimate save load",
-    "Errors": "InputError SolveError AccuracyWarning",
+    "Errors": "InputError SolveError AccuracyWarning ReadingWarning",
 }
 RESULTS = Log, Fitted, PropagationFit, Solution, Simulation, Comparison, Training
 OPENING = """# API reference

@@ -14,6 +14,7 @@ from .control.solve import solve as solve
 from .control.training import train as train
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
+from .errors import ReadingWarning as ReadingWarning
 from .errors import SolveError as SolveError
 from .experiments.comparison import compare as compare
 from .experiments.example import example_log as example_log

@@ -11,3 +11,7 @@ class SolveError(RuntimeError):
 
 class AccuracyWarning(UserWarning):
     """A result was computed, but is less accurate than usual."""
+
+
+class ReadingWarning(UserWarning):
+    """A file was read, but rows were lost or a guess may be wrong."""

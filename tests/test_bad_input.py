@@ -48,6 +48,9 @@ CASES = {
     "jax.random.key": lambda: jc.simulate(problem(), key=0),
     "paths must be a whole number": lambda: jc.simulate(problem(), key=KEY, paths=0),
     "pass solution.policy": lambda: jc.simulate(problem(), 3.0, key=KEY),
+    "policy is a function that JAX cannot trace": lambda: jc.simulate(
+        problem(), lambda t, x: np.tanh(x), key=KEY
+    ),
     "users from 0 to 1": lambda: jc.simulate(problem(), key=KEY, record=[2]),
     "one Euler step": lambda: jc.simulate(
         problem(jc.Opinion(hawkes(decay=9), 0.0, EYE)), key=KEY, steps=2, scheme="euler"

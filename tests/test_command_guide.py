@@ -174,3 +174,19 @@ def test_act_after_the_horizon_gives_no_control(later):
     outcome = jsdectrl("act", guided()[0], later, "--at", "2025-06-01", "--json")
     assert outcome.json["expired"] and set(outcome.json["controls"].values()) == {0}
     assert "The horizon ran out at 2025-04-21" in outcome.err
+
+
+def test_run_reports_on_a_policy_that_cannot_be_saved(tmp_path):
+    (tmp_path / "own.py").write_text("def drift(t, x):\n    return -(x**3)\n")
+    (scenario := tmp_path / "own.toml").write_text("""
+        users = 2
+        jump_diffusion = { drift = { python = "own.py:drift" } }
+        track = { target = 1, rho = 1 }
+        problem = { x0 = 0, horizon = 1 }
+        run = { policies = ["neural"], iterations = 20, steps = 1 }
+    """)
+    (tmp_path / "policy.jsd").write_text("of an earlier run")
+    results = jsdectrl("run", scenario, "-o", tmp_path, "--json").json
+    assert results["policies"]["neural"]["cost"] < results["policies"]["idle"]["cost"] == 1
+    assert "There is no policy.jsd" in results["warnings"][0]
+    assert (tmp_path / "report.html").exists() and not (tmp_path / "policy.jsd").exists()

@@ -20,10 +20,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jsdectrl as jc
-from jsdectrl.io.notes import ReadingWarning
+from jsdectrl.errors import ReadingWarning
 from jsdectrl.io.reading import files, table
 
-pytestmark = pytest.mark.filterwarnings("error::jsdectrl.io.notes.ReadingWarning")
+pytestmark = pytest.mark.filterwarnings("error::jsdectrl.errors.ReadingWarning")
 
 HEADER = ["user", "time", "opinion"]
 ROWS = [

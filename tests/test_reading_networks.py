@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse as sp
 
 import jsdectrl as jc
-from jsdectrl.io.notes import ReadingWarning
+from jsdectrl.errors import ReadingWarning
 
-pytestmark = pytest.mark.filterwarnings("error::jsdectrl.io.notes.ReadingWarning")
+pytestmark = pytest.mark.filterwarnings("error::jsdectrl.errors.ReadingWarning")
 
 LOG = {"user": ["0", "1", "1"], "time": [1, 2, 3]}
 # User 0 affects users 1 and 2, and user 2 never posts.

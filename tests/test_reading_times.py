@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jsdectrl as jc
+from jsdectrl.errors import ReadingWarning
 from jsdectrl.io.durations import parse_duration
-from jsdectrl.io.notes import ReadingWarning
 from jsdectrl.io.reading.times import parse_time
 from jsdectrl.model.log import Clock
 
-pytestmark = pytest.mark.filterwarnings("error::jsdectrl.io.notes.ReadingWarning")
+pytestmark = pytest.mark.filterwarnings("error::jsdectrl.errors.ReadingWarning")
 
 MOMENT = datetime(2024, 3, 25, 14, 5, tzinfo=UTC)
 DAYS = Clock("day", MOMENT.timestamp(), 86400.0, 86400.0, dated=True)

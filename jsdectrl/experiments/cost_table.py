@@ -59,7 +59,7 @@ def simulation_warnings(simulations: Mapping[str, Simulation]) -> tuple[str, ...
             )
         if (floored := float(np.asarray(simulation.floored).mean())) >= _NOTABLE_FLOORING:
             found.append(
-                f"Under {name!r}, the state met its floor at {floored:.0%} of users and times. The "
-                "simulated cost counts that, but a plan that takes the model as linear does not."
+                f"Under {name!r}, the state met a floor or a ceiling at {floored:.0%} of users and "
+                "times. The simulated cost counts that, but a linear plan does not."
             )
     return tuple(found)

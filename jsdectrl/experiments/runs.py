@@ -14,7 +14,7 @@ from jsdectrl.experiments.scenario_policies import check_policies, make_policies
 from jsdectrl.experiments.study import study_problem
 from jsdectrl.experiments.sweeps import Result, run_sweep
 from jsdectrl.io.atomic import check_writable, write_atomically
-from jsdectrl.io.saved import save
+from jsdectrl.io.saved import holds_code, save
 from jsdectrl.io.scenario_cases import Case
 from jsdectrl.io.scenario_errors import spelled
 from jsdectrl.io.scenarios import Scenario
@@ -84,9 +84,18 @@ def _run_case(
     with staged(folder) as stage:
         rows = [{"policy": name, **row} for name, row in results["policies"].items()]
         write_atomically(stage / TABLE, _table(rows))
-        if results["policy"] != "idle":
+        saved = results["policy"] != "idle" and not holds_code(study.policy)
+        if saved:
             save(stage / POLICY, study.policy)
+        elif results["policy"] != "idle":
+            results["warnings"].append(
+                f"There is no {POLICY}: this policy depends on the scenario's own functions, which "
+                "a saved file cannot hold. Train it in Python to keep it."
+            )
         write_report(stage, results, study.portrait)
+    if not saved:
+        # An earlier run's would pass for this one's.
+        (folder / POLICY).unlink(missing_ok=True)
     return results
 
 

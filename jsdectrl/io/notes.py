@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jsdectrl.errors import ReadingWarning
+
 _LINES_KEPT = 10
-
-
-class ReadingWarning(UserWarning):
-    """A file was read, but rows were lost or a guess may be wrong."""
 
 
 @dataclass

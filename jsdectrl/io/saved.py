@@ -54,6 +54,15 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise damaged(path, error) from None
 
 
+def holds_code(thing: Any) -> bool:
+    """Whether `save` would refuse this for a part that is the user's own code."""
+    try:
+        encode(thing, Arrays(), "")
+    except InputError:
+        return True
+    return False
+
+
 def is_saved(source: Any) -> bool:
     """Whether this is the path of a saved file, even a damaged one, and so not a log."""
     try:

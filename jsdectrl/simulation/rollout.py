@@ -121,7 +121,7 @@ def _flow(
         return present * (_each_path(model.drift, t)(x) + carried)
 
     def act(memory: PyTree, x: Vector) -> Vector:
-        return problem.admissible(_as_control(policy.act(memory, t, x), x))
+        return problem.admissible(_control(policy, memory, t, x))
 
     def control(x: Columns) -> Columns:
         return present * jax.vmap(act, (0, 1), 1)(memory, x)
@@ -162,7 +162,14 @@ def _each_path(function: Callable[..., Vector], t: Array) -> Callable[..., Colum
     return jax.vmap(lambda *states: function(t, *states), 1, 1)
 
 
-def _as_control(u: Any, x: Vector) -> Vector:
+def _control(policy: Policy, memory: PyTree, t: Array, x: Vector) -> Vector:
+    try:
+        u: Any = policy.act(memory, t, x)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            "The policy is a function that JAX cannot trace. Write it with jax.numpy, and with "
+            "jnp.where in place of if."
+        ) from error
     if u is None or jnp.shape(u) not in ((), x.shape):
         raise InputError(
             f"The policy returned {'None' if u is None else f'shape {jnp.shape(u)}'}. It must "
