@@ -9,12 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import jsdectrl
+from jsdectrl.control.effort import EffortCurve
+from jsdectrl.control.intake import Intake
+from jsdectrl.control.sensitivity import EdgeEffect, Sensitivities, UserEffect
 from jsdectrl.control.solve import Solution
 from jsdectrl.control.training import Training
 from jsdectrl.experiments.comparison import Comparison
 from jsdectrl.learning.cascade_fit import PropagationFit
 from jsdectrl.learning.fitted import Fitted
-from jsdectrl.model.log import Log
+from jsdectrl.learning.uncertainty import StandardErrors
+from jsdectrl.model.log import Clock, Log
 from jsdectrl.simulation.result import Simulation
 
 # Each export, and after a dot each of its methods that is public.
@@ -24,15 +28,19 @@ SECTIONS = {
     "Propagation .sample .infection_probability .reach .log_likelihood Growing .summary "
     "JumpDiffusion",
     "Problems": "Problem Track Maximize Cost",
-    "Policies": "solve replan foresee train AffinePolicy NeuralPolicy Policy .begin .observe .act",
+    "Policies": "solve replan foresee train AffinePolicy NeuralPolicy .on Policy .begin .observe .act",
     "Simulating and comparing": "simulate estimate_cost sample_events sample_posts compare",
     "Baselines": " ".join(f"baselines.{name}" for name in jsdectrl.baselines.__all__),
     "Campaigns": "meet_budget effort_curve choose_users sensitivities",
     "Checking a value function": "generator hjb_residual",
-    "Acting and saving": "Controller .observe .controls .estimate save load",
+    "Acting and saving": "Controller .observe .controls .estimate .expired .replans .failed_replans "
+    "save load",
     "Errors": "InputError SolveError AccuracyWarning ReadingWarning",
 }
-RESULTS = Log, Fitted, PropagationFit, Solution, Simulation, Comparison, Training
+RESULTS = (
+    *(Log, Clock, Fitted, StandardErrors, PropagationFit, Solution, Simulation, Comparison),
+    *(Training, EffortCurve, Sensitivities, UserEffect, EdgeEffect, Intake),
+)
 OPENING = """# API reference
 
 Built from the docstrings by `python docs/build_api.py`. What is on this page keeps working in later
