@@ -28,13 +28,14 @@ SECTIONS = {
     "Propagation .sample .infection_probability .reach .log_likelihood Growing .summary "
     "JumpDiffusion",
     "Problems": "Problem Track Maximize Cost",
-    "Policies": "solve replan foresee train AffinePolicy NeuralPolicy .on Policy .begin .observe .act",
+    "Policies": "solve replan foresee train AffinePolicy NeuralPolicy .on "
+    "Policy .begin .observe .act",
     "Simulating and comparing": "simulate estimate_cost sample_events sample_posts compare",
     "Baselines": " ".join(f"baselines.{name}" for name in jsdectrl.baselines.__all__),
     "Campaigns": "meet_budget effort_curve choose_users sensitivities",
     "Checking a value function": "generator hjb_residual",
-    "Acting and saving": "Controller .observe .controls .estimate .expired .replans .failed_replans "
-    "save load",
+    "Acting and saving": "Controller .observe .controls .estimate .expired .replans "
+    ".failed_replans save load",
     "Errors": "InputError SolveError AccuracyWarning ReadingWarning",
 }
 RESULTS = (
