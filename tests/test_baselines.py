@@ -161,6 +161,7 @@ def test_the_greedy_rule_switches_only_at_checkpoints():
     np.testing.assert_array_equal(controls, [[-3, 4], [-1.5, 0], [0, 0], [0, 0]])
 
 
+@pytest.mark.long
 def test_greedy_gains_much_and_does_not_beat_hjb():
     problem = reference_problem(HAWKES)
     found = jc.baselines.greedy(problem, key=KEY, steps=20)

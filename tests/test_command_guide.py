@@ -78,6 +78,7 @@ def test_a_saved_model_gives_what_its_log_gives(tmp_path):
     assert refused.status == 2 and "Leave out --user" in refused.err
 
 
+@pytest.mark.long
 def test_a_campaign_on_a_log_without_opinions_guides_activity(tmp_path):
     rng = np.random.default_rng(0)
     rows = [f"{'abcde'[rng.integers(5)]},{time:.3f}" for time in rng.uniform(0, 100, 1000)]
@@ -98,6 +99,7 @@ def test_a_campaign_on_a_log_without_opinions_guides_activity(tmp_path):
     assert controls["c"] == controls["d"] == controls["e"] == 0
 
 
+@pytest.mark.long
 def test_run_writes_a_scenario_under_its_users_names(tmp_path):
     scenario = Path(__file__).parents[1] / "scenarios/team.toml"
     results = jsdectrl("run", scenario, "--seed", 3, "-o", tmp_path, "--json").json
@@ -176,6 +178,7 @@ def test_act_after_the_horizon_gives_no_control(later):
     assert "The horizon ran out at 2025-04-21" in outcome.err
 
 
+@pytest.mark.long
 def test_run_reports_on_a_policy_that_cannot_be_saved(tmp_path):
     (tmp_path / "own.py").write_text("def drift(t, x):\n    return -(x**3)\n")
     (scenario := tmp_path / "own.toml").write_text("""

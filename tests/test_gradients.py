@@ -104,6 +104,7 @@ def test_the_value_and_its_sensitivities_match_central_differences(float64, meth
     assert found.top_users(1)[0].effect == pytest.approx(max(by_user, key=abs), rel=1e-4)
 
 
+@pytest.mark.long
 def test_guided_activity_is_built_solved_and_differentiated_under_jit_and_vmap(float64):
     def value(flat):
         p = unravel(flat)

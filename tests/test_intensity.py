@@ -42,6 +42,7 @@ def mean_intensity(start, rates):
     return lambda t: settled + expm((B - EYE) * (t - start)) @ (rates - settled)
 
 
+@pytest.mark.long
 def test_replanning_acts_for_the_mean_intensity_from_the_one_last_seen():
     states, controls, intensities = paths_under(jc.replan(PROBLEM, 4))
     for x, u, seen in zip(states, controls, intensities, strict=True):
@@ -51,6 +52,7 @@ def test_replanning_acts_for_the_mean_intensity_from_the_one_last_seen():
         assert np.abs(u[20] - optimal_control(first, TIMES[20], x[20])).max() > 0.02
 
 
+@pytest.mark.long
 def test_algorithm_1_acts_for_the_intensity_that_its_path_then_has():
     states, controls, intensities = paths_under(jc.foresee(PROBLEM))
     assert np.ptp(intensities[:, -1], axis=0).max() > 0.5

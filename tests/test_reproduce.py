@@ -82,6 +82,7 @@ def log_of(events):
     return Log(events, tuple(map(str, range(events.population))))
 
 
+@pytest.mark.long
 def test_figures_4_and_5_are_made_from_a_log_in_which_users_join(tmp_path):
     random = np.random.default_rng(0)
     times = np.sort(random.uniform(0, 1e4, 600))

@@ -65,6 +65,7 @@ def test_the_sparse_policy_costs_almost_the_dense_optimum(kind, share):
 
 
 @pytest.mark.parametrize("name", ["opinion_track_hawkes", "activity_track"])
+@pytest.mark.long
 def test_time_varying_parameters_give_the_value_that_the_policy_costs(name):
     ramp = jc.Schedule([0.0, 3.0], [1.0, 6.0])
     changes = {"eta": lambda t: 2 + jnp.sin(3 * t), "b": lambda t: jnp.cos(t), "target": ramp}

@@ -55,6 +55,7 @@ def test_an_affine_policy_trained_from_zero_is_within_two_percent_of_hjb(problem
     assert 0.995 < over_hjb(problem, trained.policy) < 1.02
 
 
+@pytest.mark.long
 def test_a_neural_policy_trained_from_zero_is_within_two_percent_of_hjb():
     problem = reference_problem(PLAIN)
     untrained = NeuralPolicy(problem, key=KEY)
@@ -115,6 +116,7 @@ def test_a_warm_start_begins_as_its_start_and_keeps_it():
     assert trained.policy.start.policy.function.level[0] == 16
 
 
+@pytest.mark.long
 def test_a_warm_start_from_hjb_mends_the_policy_of_a_wrong_model():
     problem = reference_problem(PLAIN)
     wrong = jc.solve(reference_problem(PLAIN, b=[2.0] * 5)).policy
