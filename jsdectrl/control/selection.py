@@ -108,7 +108,9 @@ def choose_users(problem: Problem, k: int, *, progress: Progress = silent) -> Ma
 
     readers, sources = np.asarray(_degrees(problem), float)
     rankings = judge(start, first).worth, readers, readers + sources
-    best = min((choose(highest(scores)) for scores in rankings), key=lambda found: found.value)
+    # The rankings often agree, and each set costs a solve.
+    starts = {chosen.tobytes(): chosen for chosen in map(highest, rankings)}
+    best = min(map(choose, starts.values()), key=lambda found: found.value)
     if np.isinf(best.value):
         raise SolveError(
             f"The sparse solver did not converge with {k:,} users controlled: the state grows "

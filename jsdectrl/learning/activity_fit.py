@@ -79,8 +79,7 @@ def fit_activity(
     matrix = sp.csr_array((offspring, edges.indices, edges.indptr), shape=edges.shape, copy=True)
     matrix.eliminate_zeros()
     warnings += _sample_warnings(history, converged)
-    spread = (matrix.sum(axis=0) - matrix.diagonal()) @ history.counts / len(events)
-    if candidates.origin == "screened" and spread < _LEAST_SPREAD:
+    if candidates.origin == "screened" and _spread(matrix, history) < _LEAST_SPREAD:
         warnings.append(
             "Next to no edges could be inferred. Among this many users an edge shows only if its "
             "two users often post right after each other, so the excitation may be far understated "
@@ -120,6 +119,12 @@ def _validated(
     whole = Encounters(sample.history, edges, receivers) if candidates.picked else sample
     seen = Encounters(History(early), edges, receivers)
     return choose_shrinkage(seen, whole, decay, candidates.picked, progress)
+
+
+def _spread(offspring: sp.csr_array, history: History) -> float:
+    """How many posts by other users an average post causes."""
+    to_others = offspring.sum(axis=0) - offspring.diagonal()
+    return float(to_others @ history.counts / len(history.times))
 
 
 def _negligible(children: PerEdge) -> np.ndarray:

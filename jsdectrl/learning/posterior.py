@@ -125,9 +125,9 @@ def fit_pooled(
     """
     pooled = exposure.pooled(shapes)
     means = pooled.receivers / np.maximum(shapes.sum(axis=1), pooled.receivers)
-    first: Parameters = np.r_[first_base(pooled), means / 4]
+    first: Parameters = np.r_[first_base(pooled), means / 4] if start is None else start
     strengths = loose_strength(pooled, base_strength), np.full(2, _POOL_STRENGTH)
-    found = maximize(pooled, *strengths, means, first if start is None else start, precision)
+    found = maximize(pooled, *strengths, means, first, precision)
     ratios = found.parameters[-2:] / means
     return found._replace(value=found.value - _POOL_STRENGTH * (np.log(ratios) - ratios + 1).sum())
 

@@ -104,3 +104,11 @@ def as_key(key: Any) -> PRNGKeyArray:
     if dtype == np.uint32 and shape == (2,):
         return jax.random.wrap_key_data(key, impl="threefry2x32")
     raise InputError(f"key must be one JAX random key, not {key!r:.60}. Use jax.random.key(0).")
+
+
+def untraceable(name: str) -> InputError:
+    """The error for a user's function that failed under JAX's tracing."""
+    return InputError(
+        f"{name} is a function that JAX cannot trace. Write it with jax.numpy, and with "
+        "jnp.where in place of if."
+    )

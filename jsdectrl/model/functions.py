@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jsdectrl.errors import InputError
+from jsdectrl.model.checks import untraceable
 
 
 class _Plain(eqx.Module):
@@ -31,10 +32,7 @@ def traced_result(name: str, function: Callable[..., Any], users: int, arguments
     try:
         return jax.eval_shape(lambda *values: function(*values), 0.0, *vectors)
     except jax.errors.JAXTypeError as error:
-        raise InputError(
-            f"{name} is a function that JAX cannot trace. Write it with jax.numpy, and with "
-            "jnp.where in place of if."
-        ) from error
+        raise untraceable(name) from error
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} failed when called as {name}{arguments} for {users} users: {error} "

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import Sign, as_array, as_per_user, check_per_user, concrete
+from jsdectrl.model.checks import Sign, as_array, as_per_user, check_per_user, concrete, untraceable
 
 Time = Float[Array, ""] | float
 
@@ -71,10 +71,7 @@ def as_varying(name: str, value: Any, users: int | None, sign: Sign = "any") -> 
     try:
         shape = jax.eval_shape(lambda t: function(t), jnp.zeros(())).shape
     except jax.errors.JAXTypeError as error:
-        raise InputError(
-            f"{name} is a function that JAX cannot trace. Write it with jax.numpy, and with "
-            "jnp.where in place of if."
-        ) from error
+        raise untraceable(name) from error
     check_per_user(name, shape, users)
     return function
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jsdectrl.errors import InputError
+from jsdectrl.model.checks import untraceable
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Columns, Step, Vector, column
@@ -166,10 +167,7 @@ def _control(policy: Policy, memory: PyTree, t: Array, x: Vector) -> Vector:
     try:
         u: Any = policy.act(memory, t, x)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise InputError(
-            "The policy is a function that JAX cannot trace. Write it with jax.numpy, and with "
-            "jnp.where in place of if."
-        ) from error
+        raise untraceable("The policy") from error
     if u is None or jnp.shape(u) not in ((), x.shape):
         raise InputError(
             f"The policy returned {'None' if u is None else f'shape {jnp.shape(u)}'}. It must "
