@@ -21,7 +21,8 @@ from hypothesis import strategies as st
 
 import jsdectrl as jc
 from jsdectrl.errors import ReadingWarning
-from jsdectrl.io.reading import files, table
+from jsdectrl.io.reading import table
+from jsdectrl.io.reading.containers import files
 
 pytestmark = pytest.mark.filterwarnings("error::jsdectrl.errors.ReadingWarning")
 

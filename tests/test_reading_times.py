@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import jsdectrl as jc
 from jsdectrl.errors import ReadingWarning
 from jsdectrl.io.durations import parse_duration
-from jsdectrl.io.reading.times import parse_time
+from jsdectrl.io.reading.columns.times import parse_time
 from jsdectrl.model.log import Clock
 
 pytestmark = pytest.mark.filterwarnings("error::jsdectrl.errors.ReadingWarning")

@@ -9,8 +9,8 @@ from jsdectrl.errors import InputError
 from jsdectrl.experiments.guiding import CONTROLLER
 from jsdectrl.io.atomic import check_writable
 from jsdectrl.io.logs import read_log
-from jsdectrl.io.reading.roles import USUAL
-from jsdectrl.io.reading.times import parse_time
+from jsdectrl.io.reading.columns.roles import USUAL
+from jsdectrl.io.reading.columns.times import parse_time
 from jsdectrl.io.saved import load, save
 
 

@@ -10,15 +10,21 @@ import polars as pl
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes
-from jsdectrl.io.reading.dates import ORDERS
+from jsdectrl.io.reading.columns.dates import ORDERS
+from jsdectrl.io.reading.columns.ids import (
+    as_texts,
+    note_similar_ids,
+    number_ids,
+    read_ids,
+    read_references,
+)
+from jsdectrl.io.reading.columns.opinions import Sentiment, find_opinions
+from jsdectrl.io.reading.columns.roles import IGNORE, KNOWN, Roles, assign_roles, unused
+from jsdectrl.io.reading.columns.times import PLAIN, checked_unit
 from jsdectrl.io.reading.edges import Edges, as_network, read_edges
-from jsdectrl.io.reading.ids import as_texts, note_lookalikes, number_ids, read_ids, read_references
-from jsdectrl.io.reading.opinions import Sentiment, find_opinions
+from jsdectrl.io.reading.inputs import open_table
 from jsdectrl.io.reading.posts import from_arrays, keep_where, place_in_time, timed_rows
-from jsdectrl.io.reading.roles import IGNORE, KNOWN, Roles, assign_roles, unused
-from jsdectrl.io.reading.sources import open_table
 from jsdectrl.io.reading.table import Table, simplified
-from jsdectrl.io.reading.times import PLAIN, checked_unit
 from jsdectrl.model.checks import check_choice
 from jsdectrl.model.events import Events
 from jsdectrl.model.log import Clock, Log
@@ -103,8 +109,8 @@ def read_log(
         authors = read_ids(table, roles["user"][0])
     posters = pl.concat([authors.unique(), listed_users]).unique()
     edges = None if network is None else read_edges(network, posters, encoding, notes)
-    insist = text is not None or columns is not None
-    marks, opinion_source = find_opinions(table, roles, sentiment, insist)
+    required = text is not None or columns is not None
+    marks, opinion_source = find_opinions(table, roles, sentiment, required)
     posts = pl.DataFrame({"time": times, "user": authors, "mark": marks})
     if "to" in roles:
         posts = posts.with_columns(to=read_references(table, roles["to"][0], posters))
@@ -115,7 +121,7 @@ def read_log(
     log = _assemble(posts, posters, edges, window, clock)
     reading = _describe(log, table, roles, edges) | {"rows": rows, "opinion_source": opinion_source}
     reading["options"] = _options(table, columns, named, where, sentiment)
-    note_lookalikes(log.ids, table)
+    note_similar_ids(log.ids, table)
     notes.warn()
     return replace(log, reading=reading | asdict(notes))
 

@@ -11,10 +11,10 @@ from jaxtyping import Float, Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes, listed, name_lines
+from jsdectrl.io.reading.columns.ids import read_ids
+from jsdectrl.io.reading.columns.numbers import read_numbers
 from jsdectrl.io.reading.edges import EDGE_HEADERS, edge_ends
-from jsdectrl.io.reading.ids import read_ids
-from jsdectrl.io.reading.numbers import read_numbers
-from jsdectrl.io.reading.sources import open_table
+from jsdectrl.io.reading.inputs import open_table
 from jsdectrl.io.reading.table import simplified
 from jsdectrl.io.scenario_values import NotNegative, PerEdge, Population, Table, one_of
 from jsdectrl.numerics.radius import spectral_radius

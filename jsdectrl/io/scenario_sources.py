@@ -18,8 +18,8 @@ from pydantic import field_validator
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes, listed
-from jsdectrl.io.reading.files import read_bytes
-from jsdectrl.io.reading.ids import number_ids
+from jsdectrl.io.reading.columns.ids import number_ids
+from jsdectrl.io.reading.containers.files import read_bytes
 from jsdectrl.io.scenario_networks import FromFile, Generated, as_matrix, read_edge_list
 from jsdectrl.io.scenario_values import Population, Table, at_key, suggest
 from jsdectrl.model.network import Network

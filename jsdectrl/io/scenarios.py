@@ -15,8 +15,8 @@ from pydantic import ValidationError
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes
-from jsdectrl.io.reading.encodings import as_utf8
-from jsdectrl.io.reading.files import read_bytes
+from jsdectrl.io.reading.containers.files import read_bytes
+from jsdectrl.io.reading.formats.encodings import as_utf8
 from jsdectrl.io.scenario_cases import Case
 from jsdectrl.io.scenario_errors import explain, spelled
 from jsdectrl.io.scenario_networks import FromFile

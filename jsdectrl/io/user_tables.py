@@ -10,11 +10,11 @@ from jaxtyping import Bool, Float, Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes, listed, name_lines
-from jsdectrl.io.reading.encodings import as_utf8
-from jsdectrl.io.reading.files import read_bytes
-from jsdectrl.io.reading.ids import read_ids
-from jsdectrl.io.reading.numbers import read_numbers
-from jsdectrl.io.reading.sources import open_table
+from jsdectrl.io.reading.columns.ids import read_ids
+from jsdectrl.io.reading.columns.numbers import read_numbers
+from jsdectrl.io.reading.containers.files import read_bytes
+from jsdectrl.io.reading.formats.encodings import as_utf8
+from jsdectrl.io.reading.inputs import open_table
 from jsdectrl.io.reading.table import Table, simplified
 
 _USER = "user", "userid", "users", "id"

@@ -9,8 +9,8 @@ from jaxtyping import Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes, listed
-from jsdectrl.io.reading.ids import read_references
-from jsdectrl.io.reading.sources import from_columns, open_table
+from jsdectrl.io.reading.columns.ids import read_references
+from jsdectrl.io.reading.inputs import from_columns, open_table
 from jsdectrl.io.reading.table import Table, simplified
 from jsdectrl.model.network import Network
 

@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes, listed, option
-from jsdectrl.io.reading.ids import matching
-from jsdectrl.io.reading.roles import Roles
-from jsdectrl.io.reading.sources import from_frame
+from jsdectrl.io.reading.columns.ids import matching
+from jsdectrl.io.reading.columns.roles import Roles
+from jsdectrl.io.reading.columns.times import Times, check_clock, make_clock, read_bound, read_times
+from jsdectrl.io.reading.inputs import from_frame
 from jsdectrl.io.reading.table import Table
-from jsdectrl.io.reading.times import Times, check_clock, make_clock, read_bound, read_times
 from jsdectrl.model.log import Clock
 
 
@@ -104,7 +104,7 @@ def place_in_time(
             f"No post of {table.name} lies in the window. Choose one between "
             f"{label(whole.min())} and {label(whole.max())}."
         )
-    _note_stragglers(table, times.values)
+    _note_outliers(table, times.values)
     span = np.r_[times.values, [bound for bound in (start, end) if bound is not None]]
     clock = clock or make_clock(times, float(span.min()), unit, table)
     span = (span - clock.origin) / clock.scale
@@ -120,7 +120,7 @@ def _without(
     return times._replace(values=times.values[~rows])
 
 
-def _note_stragglers(table: Table, times: Float[np.ndarray, " rows"]) -> None:
+def _note_outliers(table: Table, times: Float[np.ndarray, " rows"]) -> None:
     """Warn if a few posts stretch the window a hundredfold, as a mistyped time does."""
     if len(times) >= 20:
         low, high = np.quantile(times, [0.05, 0.95])

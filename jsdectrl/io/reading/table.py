@@ -42,7 +42,7 @@ class Table:
         lines: For each row its line in the file, or else its place in the source, from 1.
         notes: Where guesses and skipped rows are recorded.
         named: Whether the source names its columns.
-        separator: What parts the cells of a text file.
+        separator: The delimiter of a text file.
         encoding: The encoding of a text file.
         date_order: The order of day, month and year, once dates that have one were read.
     """

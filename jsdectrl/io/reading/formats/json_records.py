@@ -95,7 +95,7 @@ def _lines(data: bytes, name: str, notes: Notes) -> Iterator[tuple[int, Any]]:
 
 def _columns(rows: list[dict[str, Any]], prefix: str = "") -> Iterator[pl.Series]:
     for key in dict.fromkeys(chain.from_iterable(rows)):
-        cells, header = [row.get(key) for row in rows], _mended(prefix + key)
+        cells, header = [row.get(key) for row in rows], _valid_text(prefix + key)
         kinds = set(map(type, cells)) - {type(None)}
         if dict in kinds:
             yield from _columns([c if isinstance(c, dict) else {} for c in cells], f"{header}.")
@@ -106,9 +106,9 @@ def _columns(rows: list[dict[str, Any]], prefix: str = "") -> Iterator[pl.Series
         try:
             yield pl.Series(header, cells, pl.String)
         except (UnicodeEncodeError, TypeError):
-            yield pl.Series(header, [cell and _mended(cell) for cell in cells], pl.String)
+            yield pl.Series(header, [cell and _valid_text(cell) for cell in cells], pl.String)
 
 
-def _mended(text: str) -> str:
+def _valid_text(text: str) -> str:
     """Text that was cut in the middle of an emoji ends in half a surrogate pair."""
     return text.encode(errors="replace").decode()

@@ -1,4 +1,4 @@
-"""Work out from its first lines how a text table is laid out."""
+"""Detect a text table's dialect from its first lines: separator, header and preamble."""
 
 import csv
 import re
@@ -15,7 +15,7 @@ _VALUE = re.compile(r"[-+−(]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\)?|.*\d([:/]\d\d|
 _HEADER_DEPTH = 60
 
 
-class Layout(NamedTuple):
+class Dialect(NamedTuple):
     """The separator, the header if there is one, and the number of lines before the first row."""
 
     separator: str
@@ -31,21 +31,16 @@ class _Row(NamedTuple):
     commented: bool
 
 
-def sniff(lines: list[str], known: Collection[str]) -> Layout:
-    """The layout under which the lines look most like a table.
-
-    Args:
-        lines: The first lines of the file.
-        known: Headers to look out for, `simplified`.
-    """
+def sniff(lines: list[str], known: Collection[str]) -> Dialect:
+    """The dialect that best fits a file's first lines, given `simplified` headers to expect."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     if declared and declared[1] in SEPARATORS:
-        return _layout(_rows(["", *lines[1:]], declared[1]), declared[1], known)[1]
-    scored = [_layout(_rows(lines, separator), separator, known) for separator in SEPARATORS]
+        return _dialect(_rows(["", *lines[1:]], declared[1]), declared[1], known)[1]
+    scored = [_dialect(_rows(lines, separator), separator, known) for separator in SEPARATORS]
     return max(scored, key=lambda pair: pair[0])[1]
 
 
-def spaced(text: str) -> str:
+def single_spaced(text: str) -> str:
     """Space-separated text with one space between cells, and none inside a date and its time."""
     text = text.replace("\t", " ")
     while "  " in text:
@@ -55,7 +50,7 @@ def spaced(text: str) -> str:
 
 
 def _rows(lines: list[str], separator: str) -> list[_Row]:
-    lines = [spaced(line) for line in lines] if separator == " " else lines
+    lines = [single_spaced(line) for line in lines] if separator == " " else lines
     # A comment may hold the header, so it is split too; a quote in it opens no cell.
     marked = [re.match(r"[#%]+(\s+|$)", line) for line in lines]
     plain = [
@@ -84,8 +79,8 @@ def _has_loose_quotes(lines: list[str]) -> bool:
     return False
 
 
-def _layout(rows: list[_Row], separator: str, known: Collection[str]) -> tuple[tuple, Layout]:
-    """A layout with this separator, and how convincing it is."""
+def _dialect(rows: list[_Row], separator: str, known: Collection[str]) -> tuple[tuple, Dialect]:
+    """A dialect with this separator, and its score."""
     body = [row for row in rows if not row.commented]
     widths = Counter(len(row.cells) for row in body if _has_values(row)) or Counter(
         len(row.cells) for row in body
@@ -96,15 +91,15 @@ def _layout(rows: list[_Row], separator: str, known: Collection[str]) -> tuple[t
     header = _known_header(rows, full, width, known)
     names = _known_names(header, known) if header else 0
     if header is None and full and not _has_values(full[0]) and any(map(_has_values, full)):
-        header = full[0] if _heads_values(full) else None
+        header = full[0] if _looks_like_header(full) else None
     if header is None:
-        layout = Layout(separator, None, width, full[0].start if full else 0)
+        dialect = Dialect(separator, None, width, full[0].start if full else 0)
     else:
-        layout = Layout(separator, header.cells, len(header.cells), header.end)
+        dialect = Dialect(separator, header.cells, len(header.cells), header.end)
     fits = header is None or len(header.cells) >= width - 1
-    split = layout.width > 1 and share >= 0.5
+    split = dialect.width > 1 and share >= 0.5
     # A lone known header means one column, whatever commas and spaces its values hold.
-    return (names if layout.width > 1 or width == 1 else 0, split and fits, share >= 0.8), layout
+    return (names if dialect.width > 1 or width == 1 else 0, split and fits, share >= 0.8), dialect
 
 
 def _known_header(
@@ -126,7 +121,7 @@ def _known_header(
     )
 
 
-def _heads_values(full: list[_Row]) -> bool:
+def _looks_like_header(full: list[_Row]) -> bool:
     """Whether some column holds words in the first row and values in nearly all the others."""
     columns = zip(*(row.cells for row in full[1:]), strict=False)
     return any(

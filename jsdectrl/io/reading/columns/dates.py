@@ -31,7 +31,7 @@ _CLOCK = (
 )
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAYS = "monday tuesday wednesday thursday friday saturday sunday"
-_FILLERS = {"st", "nd", "rd", "th", "of", "at", "t", "年", "月", "日", "년", "월", "일"}
+_STOP_WORDS = {"st", "nd", "rd", "th", "of", "at", "t", "年", "月", "日", "년", "월", "일"}
 
 
 def read_dates(cells: pl.Series, order: str | None, table: Table) -> Float[np.ndarray, " rows"]:
@@ -99,13 +99,13 @@ def _days(texts: list[str], order: str | None, table: Table) -> dict[str, int]:
     rivals = [other for other in ORDERS if readings[other] != days]
     for rival in rivals:
         other = readings[rival]
-        doubtful = [text for text in other if other[text] != days.get(text)]
+        ambiguous = [text for text in other if other[text] != days.get(text)]
         # A rival is ruled out by a day that it cannot read, unless it reads one that the best
         # cannot. Nobody writes the month first with dots.
         mixed = rival != "ymd" and best != "ymd" and other.keys() - days.keys()
-        dotted = best == "dmy" and all("." in text for text in doubtful)
-        if doubtful and (mixed or (len(other) == len(days) and not dotted)):
-            example = (min(mixed) if mixed else doubtful[0]).strip(" t")
+        dotted = best == "dmy" and all("." in text for text in ambiguous)
+        if ambiguous and (mixed or (len(other) == len(days) and not dotted)):
+            example = (min(mixed) if mixed else ambiguous[0]).strip(" t")
             fault = "is in another order than other dates" if mixed else "can be read in two ways"
             raise InputError(
                 f"{table.name}: the date {example!r} {fault}. Give the order of day, month and "
@@ -124,13 +124,13 @@ def _read_days(texts: list[str], order: str) -> dict[str, int]:
 
 def _day(text: str, order: str) -> date | None:
     numbers = re.findall(r"\d+", text)
-    words = [word for word in re.findall(r"[^\W\d_]+", text) if word not in _FILLERS]
-    words = [word for word in words if not _place(word, _WEEKDAYS)]
+    words = [word for word in re.findall(r"[^\W\d_]+", text) if word not in _STOP_WORDS]
+    words = [word for word in words if not _name_index(word, _WEEKDAYS)]
     if len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
     if len(words) == 1 and len(numbers) == 2:
         year_first = len(numbers[0]) == 4
-        numbers.insert(1, str(_place(words[0], _MONTHS)))
+        numbers.insert(1, str(_name_index(words[0], _MONTHS)))
         order = "ymd" if year_first else "dmy"
     elif words or len(numbers) != 3:
         return None
@@ -145,7 +145,7 @@ def _day(text: str, order: str) -> date | None:
         return None
 
 
-def _place(word: str, names: str) -> int:
+def _name_index(word: str, names: str) -> int:
     """Which of the names, from 1, a word of three letters or more begins. 0 for none."""
     places = (k for k, name in enumerate(names.split(), 1) if name.startswith(word))
     return next(places, 0) if len(word) > 2 else 0

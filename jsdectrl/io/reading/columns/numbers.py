@@ -27,7 +27,7 @@ def read_numbers(
     cells = table.text(column)
     numbers = cells.cast(pl.Float64, strict=False)
     if numbers.null_count() > cells.null_count():
-        tidy = _tidied(cells)
+        tidy = _normalized(cells)
         numbers = _with_decimal_point(tidy, table, column).cast(pl.Float64, strict=False)
     values = numbers.to_numpy()
     absent = ~np.isfinite(values)
@@ -35,7 +35,7 @@ def read_numbers(
     return np.where(absent, np.nan, values), unreadable
 
 
-def _tidied(cells: pl.Series) -> pl.Series:
+def _normalized(cells: pl.Series) -> pl.Series:
     if not cells.str.contains(r"[^0-9,.+\-]|-$").any():
         return cells
     return (
@@ -55,11 +55,11 @@ def _with_decimal_point(cells: pl.Series, table: Table, column: int) -> pl.Serie
     point = cells.str.contains(r"^[-+]?\d*\.\d+([eE][-+]?\d+)?$")
     for_comma = (comma & ~english) | (german & ~point)
     for_point = (point & ~german) | (english & ~comma)
-    doubtful = english & comma
+    ambiguous = english & comma
     decimal_comma = bool(for_comma.any())
     header = table.header[column]
-    if doubtful.any() and for_comma.any() == for_point.any():
-        row = doubtful.arg_true()[0]
+    if ambiguous.any() and for_comma.any() == for_point.any():
+        row = ambiguous.arg_true()[0]
         if table.separator not in (",", ";") or decimal_comma:
             raise InputError(
                 f"{table.name}, line {table.lines[row]}: the comma of {cells[row]!r} may mark "

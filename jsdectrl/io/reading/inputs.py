@@ -12,10 +12,10 @@ import polars as pl
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes
-from jsdectrl.io.reading.delimited import read_delimited
-from jsdectrl.io.reading.encodings import as_utf8
-from jsdectrl.io.reading.files import read_bytes
-from jsdectrl.io.reading.records import is_json, read_records
+from jsdectrl.io.reading.containers.files import read_bytes
+from jsdectrl.io.reading.formats.delimited import read_delimited
+from jsdectrl.io.reading.formats.encodings import as_utf8
+from jsdectrl.io.reading.formats.json_records import is_json, read_records
 from jsdectrl.io.reading.table import Table, check_shape
 
 

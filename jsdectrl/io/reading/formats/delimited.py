@@ -12,7 +12,7 @@ from jaxtyping import Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes
-from jsdectrl.io.reading.layout import SEPARATORS, Layout, sniff, spaced
+from jsdectrl.io.reading.formats.dialect import SEPARATORS, Dialect, single_spaced, sniff
 from jsdectrl.io.reading.table import Table, check_shape
 
 _SAMPLE_BYTES, _SAMPLE_LINES = 2**20, 300
@@ -26,25 +26,25 @@ def read_delimited(data: bytes, name: str, known: Collection[str], notes: Notes)
     """The table in UTF-8 text, without its title, comments, empty rows and totals."""
     head = data[:_SAMPLE_BYTES].decode(errors="ignore").split("\n", _SAMPLE_LINES)[:_SAMPLE_LINES]
     with _long_cells():
-        layout = sniff(head, known)
-        check_shape(name, data.count(b"\n"), layout.width)
-        if layout.separator == " ":
-            data = spaced(data.decode()).encode()
-        frame, lines = _split(data, name, layout, notes)
-    above = head[: layout.preamble - (layout.header is not None)]
+        dialect = sniff(head, known)
+        check_shape(name, data.count(b"\n"), dialect.width)
+        if dialect.separator == " ":
+            data = single_spaced(data.decode()).encode()
+        frame, lines = _split(data, name, dialect, notes)
+    above = head[: dialect.preamble - (dialect.header is not None)]
     titles = [number for number, line in enumerate(above, 1) if line.strip()]
     notes.skip(name, "above the table", titles)
     table = Table(
         name,
-        f"{SEPARATORS[layout.separator]}-separated text" if layout.width > 1 else "text",
-        layout.header or [str(place + 1) for place in range(layout.width)],
+        f"{SEPARATORS[dialect.separator]}-separated text" if dialect.width > 1 else "text",
+        dialect.header or [str(place + 1) for place in range(dialect.width)],
         frame.get_columns(),
         lines,
         notes,
-        named=layout.header is not None,
-        separator=layout.separator if layout.width > 1 else None,
+        named=dialect.header is not None,
+        separator=dialect.separator if dialect.width > 1 else None,
     )
-    _skip_furniture(table)
+    _skip_non_data_rows(table)
     _skip_overlong(table)
     return table
 
@@ -58,37 +58,37 @@ def _long_cells() -> Iterator[None]:
         csv.field_size_limit(earlier)
 
 
-def _split(data: bytes, name: str, layout: Layout, notes: Notes) -> _Rows:
+def _split(data: bytes, name: str, dialect: Dialect, notes: Notes) -> _Rows:
     """The cells, with one spare column that shows which rows are too long."""
     stream = io.BytesIO(data)
-    body = data[sum(map(len, islice(stream, layout.preamble))) :]
-    lines = layout.preamble + 1 + np.arange(body.count(b"\n") + (body[-1:] not in b"\n"))
+    body = data[sum(map(len, islice(stream, dialect.preamble))) :]
+    lines = dialect.preamble + 1 + np.arange(body.count(b"\n") + (body[-1:] not in b"\n"))
     # Polars is many times faster, but its quoting is strict and it does not count lines.
-    if b'"' not in body or f'{layout.separator} "'.encode() not in body:
+    if b'"' not in body or f'{dialect.separator} "'.encode() not in body:
         with suppress(pl.exceptions.PolarsError):
-            frame = _split_fast(body, layout, '"')
+            frame = _split_in_polars(body, dialect, '"')
             if len(frame) == len(lines):
                 return frame, lines
     try:
-        return _split_with_care(body, name, layout)
+        return _split_in_python(body, name, dialect)
     except InputError:
-        if layout.separator != "\t":
+        if dialect.separator != "\t":
             raise
     notes.guess(name, "quotes do not pair up, so they were read as part of the text.")
-    return _split_fast(body, layout, None), lines
+    return _split_in_polars(body, dialect, None), lines
 
 
-def _schema(layout: Layout) -> pl.Schema:
-    return pl.Schema({str(place): pl.String() for place in range(layout.width + 1)})
+def _schema(dialect: Dialect) -> pl.Schema:
+    return pl.Schema({str(place): pl.String() for place in range(dialect.width + 1)})
 
 
-def _split_fast(body: bytes, layout: Layout, quote: str | None) -> pl.DataFrame:
+def _split_in_polars(body: bytes, dialect: Dialect, quote: str | None) -> pl.DataFrame:
     return pl.read_csv(
         body,
         has_header=False,
-        separator=layout.separator,
+        separator=dialect.separator,
         quote_char=quote,
-        schema=_schema(layout),
+        schema=_schema(dialect),
         truncate_ragged_lines=True,
         raise_if_empty=False,
         missing_columns="insert",
@@ -96,21 +96,21 @@ def _split_fast(body: bytes, layout: Layout, quote: str | None) -> pl.DataFrame:
     )
 
 
-def _split_with_care(body: bytes, name: str, layout: Layout) -> _Rows:
+def _split_in_python(body: bytes, name: str, dialect: Dialect) -> _Rows:
     text = io.TextIOWrapper(io.BytesIO(body), encoding="utf-8", newline="\n")
     lines = (line.replace('"', "") if line.startswith("# ") else line for line in text)
-    reader = csv.reader(lines, delimiter=layout.separator, skipinitialspace=True, strict=True)
-    starts, padding = [layout.preamble + 1], [None] * (layout.width + 1)
+    reader = csv.reader(lines, delimiter=dialect.separator, skipinitialspace=True, strict=True)
+    starts, padding = [dialect.preamble + 1], [None] * (dialect.width + 1)
 
     def rows() -> Iterator[list]:
         for cells in reader:
-            starts.append(layout.preamble + reader.line_num + 1)
+            starts.append(dialect.preamble + reader.line_num + 1)
             yield (cells + padding)[: len(padding)]
 
-    frames, remaining = [pl.DataFrame(schema=_schema(layout))], rows()
+    frames, remaining = [pl.DataFrame(schema=_schema(dialect))], rows()
     try:
         while batch := list(islice(remaining, _BATCH)):
-            frames.append(pl.DataFrame(batch, schema=_schema(layout), orient="row"))
+            frames.append(pl.DataFrame(batch, schema=_schema(dialect), orient="row"))
     except csv.Error:
         raise InputError(
             f"{name}, line {starts[-1]}: a cell opens a quote and does not end with one. Close "
@@ -119,7 +119,7 @@ def _split_with_care(body: bytes, name: str, layout: Layout) -> _Rows:
     return pl.concat(frames), np.array(starts[:-1], dtype=int)
 
 
-def _skip_furniture(table: Table) -> None:
+def _skip_non_data_rows(table: Table) -> None:
     def alone() -> pl.Series:
         rest = [table.text(k).is_null() for k in range(1, len(table.columns))]
         return pl.select(pl.all_horizontal(rest)).to_series()
@@ -131,8 +131,8 @@ def _skip_furniture(table: Table) -> None:
         skip(table.text(0).is_null() & alone(), "empty")
     # `#metoo` may be an id: a comment has a space after its mark, or is not as wide as the table.
     if table.text(0).str.contains("^[#%`]").any():
-        first, misfit = table.text(0), alone() | table.text(-1).is_not_null()
-        marked = first.str.contains(r"^[#%]+(\s|$)") | (first.str.contains("^[#%`]") & misfit)
+        first, wrong_width = table.text(0), alone() | table.text(-1).is_not_null()
+        marked = first.str.contains(r"^[#%]+(\s|$)") | (first.str.contains("^[#%`]") & wrong_width)
         skip(marked, "a comment")
     if table.named and (table.columns[0] == table.header[0]).any():
         same = [table.text(k).fill_null("") == name for k, name in enumerate(table.header)]
@@ -145,7 +145,7 @@ def _skip_furniture(table: Table) -> None:
 
 def _skip_overlong(table: Table) -> None:
     overlong = table.text(-1).is_not_null().to_numpy()
-    if table.named and overlong.any() and _counts_rows(table.text(0)):
+    if table.named and overlong.any() and _is_row_numbers(table.text(0)):
         table.guess("the first column has no header, and was taken for row numbers.")
         table.header = ["", *table.header]
         return
@@ -156,7 +156,7 @@ def _skip_overlong(table: Table) -> None:
     table.columns.pop()
 
 
-def _counts_rows(cells: pl.Series) -> bool:
+def _is_row_numbers(cells: pl.Series) -> bool:
     """Whether these are the row names that R writes without a header."""
     numbers = cells.cast(pl.Int64, strict=False).to_numpy()
     return len(cells) > 2 and np.array_equal(numbers, 1 + np.arange(len(cells)))

@@ -10,9 +10,9 @@ from jaxtyping import Float
 from jsdectrl.errors import InputError
 from jsdectrl.io.durations import SECONDS, unit_named
 from jsdectrl.io.notes import Notes, option
-from jsdectrl.io.reading.dates import read_dates
-from jsdectrl.io.reading.numbers import read_numbers
-from jsdectrl.io.reading.sources import from_columns
+from jsdectrl.io.reading.columns.dates import read_dates
+from jsdectrl.io.reading.columns.numbers import read_numbers
+from jsdectrl.io.reading.inputs import from_columns
 from jsdectrl.io.reading.table import Table
 from jsdectrl.model.log import Clock
 
@@ -61,11 +61,7 @@ def holds_dates(table: Table, column: int) -> bool:
 def read_times(table: Table, columns: list[int], order: str | None, plain: bool) -> Times:
     """The times in one column, or in one of dates and one of times of day.
 
-    Args:
-        table: The log.
-        columns: Where the times are.
-        order: The order of day, month and year, if the user gave it.
-        plain: Whether numbers stay numbers, even where they look like dates.
+    `order` is that of day, month and year. With `plain`, numbers are never read as dates.
     """
     column, *others = columns
     cells = table.columns[column]

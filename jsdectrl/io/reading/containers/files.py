@@ -15,7 +15,7 @@ from jsdectrl.io.saving.archive import DAMAGE, INDEX
 
 MAX_BYTES = 8 * 2**30
 _BLOCK = 2**26
-_FOREIGN = {
+_UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
     b"SQLite format": "an SQLite database",
@@ -31,7 +31,7 @@ def read_bytes(path: Path) -> bytes:
     with opening(path):
         _check_size(path, path.stat().st_size)
         with path.open("rb") as file:
-            data = _bounded(path, file)
+            data = _read_limited(path, file)
     try:
         data = _unpacked(path, data)
     except InputError:
@@ -40,7 +40,7 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(
             f"{path} is compressed, but cut off, damaged or locked. Copy or unpack it again."
         ) from None
-    for start, kind in _FOREIGN.items():
+    for start, kind in _UNSUPPORTED.items():
         if data.startswith(start):
             raise InputError(f"{path} is {kind}. {_CURE}")
     return data
@@ -49,11 +49,11 @@ def read_bytes(path: Path) -> bytes:
 def _unpacked(path: Path, data: bytes) -> bytes:
     packed = io.BytesIO(data)
     if data.startswith(b"\x1f\x8b"):
-        return _bounded(path, gzip.open(packed))
+        return _read_limited(path, gzip.open(packed))
     if re.match(rb"BZh\d1AY&SY", data):
-        return _bounded(path, bz2.open(packed))
+        return _read_limited(path, bz2.open(packed))
     if data.startswith(b"\xfd7zXZ"):
-        return _bounded(path, lzma.open(packed))
+        return _read_limited(path, lzma.open(packed))
     if not data.startswith(b"PK\x03\x04"):
         return data
     with zipfile.ZipFile(packed) as archive:
@@ -64,10 +64,10 @@ def _unpacked(path: Path, data: bytes) -> bytes:
             raise InputError(f"{path} is a workbook or a document. {_CURE}")
         if len(names) != 1:
             raise InputError(f"{path} holds {len(names)} files. Unpack it, and give one of them.")
-        return _bounded(path, archive.open(names[0]))
+        return _read_limited(path, archive.open(names[0]))
 
 
-def _bounded(path: Path, stream: Any) -> bytes:
+def _read_limited(path: Path, stream: Any) -> bytes:
     content = io.BytesIO()
     while block := stream.read(_BLOCK):
         content.write(block)

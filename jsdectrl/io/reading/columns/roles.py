@@ -6,8 +6,8 @@ import polars as pl
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import listed, option
+from jsdectrl.io.reading.columns.times import holds_dates
 from jsdectrl.io.reading.table import Table, simplified
-from jsdectrl.io.reading.times import holds_dates
 
 IGNORE = "-"
 # The usual headers of each role, `simplified`, the surest first.

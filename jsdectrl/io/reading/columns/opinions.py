@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import option
-from jsdectrl.io.reading.numbers import is_missing, read_numbers
-from jsdectrl.io.reading.roles import Roles
+from jsdectrl.io.reading.columns.numbers import is_missing, read_numbers
+from jsdectrl.io.reading.columns.roles import Roles
 from jsdectrl.io.reading.table import Table
 
 Sentiment = Callable[[str], float | None]
@@ -18,16 +18,9 @@ _WORDS = {"positive": 1.0, "pos": 1.0, "neutral": 0.0, "neu": 0.0, "negative": -
 
 
 def find_opinions(
-    table: Table, roles: Roles, sentiment: Sentiment | None, insist: bool
+    table: Table, roles: Roles, sentiment: Sentiment | None, required: bool
 ) -> tuple[Float[np.ndarray, " rows"], str | None]:
-    """Each row's opinion, NaN for none, and where opinions come from.
-
-    Args:
-        table: The log.
-        roles: Its columns.
-        sentiment: The user's way to score text.
-        insist: Whether the user named the text, so that it must be scored.
-    """
+    """Each row's opinion (NaN for none) and their origin. `required` text must be scored."""
     if sentiment is not None and "text" not in roles and len(table):
         raise InputError("sentiment has no text to score. Name that column with text=.")
     if "opinion" in roles:
@@ -39,7 +32,7 @@ def find_opinions(
             source = f"model-labelled by {'your function' if sentiment else 'VADER'}"
             return _score_texts(table, roles["text"][0], scorer) + 0.0, source
         cure = "Scoring text needs VADER: install jsdectrl with its extra [text]."
-        if insist:
+        if required:
             raise InputError(cure)
         table.guess(f"the posts have text, but get no opinions. {cure}", risky=True)
     return np.full(len(table), np.nan), None

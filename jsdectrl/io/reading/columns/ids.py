@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import listed
-from jsdectrl.io.reading.numbers import is_missing
+from jsdectrl.io.reading.columns.numbers import is_missing
 from jsdectrl.io.reading.table import Table
 
 
@@ -38,14 +38,14 @@ def read_references(table: Table, column: int, posters: pl.Series) -> pl.Series:
     """A column of ids that refer to users of the log, who are listed in `posters`."""
     ids, header = read_ids(table, column), table.header[column]
     distinct = ids.drop_nulls().unique()
-    strangers = distinct.filter(~distinct.is_in(posters.implode()))
-    nobody = strangers.filter(is_missing(strangers) | (strangers == "-1")).sort()
+    unknown = distinct.filter(~distinct.is_in(posters.implode()))
+    nobody = unknown.filter(is_missing(unknown) | (unknown == "-1")).sort()
     if len(nobody):
         table.guess(f"{listed(nobody.to_list())} in {header!r} stands for nobody.")
         ids = ids.replace(nobody, None)
     # Whole numbers gain a point when pandas stores them beside empty cells.
     floats = len(distinct) - len(nobody)
-    if floats and strangers.str.contains(r"^\d+\.0$").sum() == floats:
+    if floats and unknown.str.contains(r"^\d+\.0$").sum() == floats:
         table.guess(f"ids such as 12.0 in {header!r} are the users written as 12.")
         ids = ids.str.strip_suffix(".0")
     return ids
@@ -71,7 +71,7 @@ def number_ids(columns: list[pl.Series]) -> tuple[list[str], list[Int[np.ndarray
     return ids, [column.to_numpy() for column in numbers]
 
 
-def note_lookalikes(ids: Sequence[str], table: Table) -> None:
+def note_similar_ids(ids: Sequence[str], table: Table) -> None:
     """Point out ids that may be one user's, typed in two ways, or nobody's. They stay as given."""
     given = pl.Series(ids, dtype=pl.String)
     plain = given.str.normalize("NFKC").str.to_lowercase()

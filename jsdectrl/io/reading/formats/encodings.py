@@ -20,8 +20,8 @@ _MARKS = {
 _CODE_PAGES = (
     "cp1252 cp1251 cp1250 gb18030 cp932 cp949 big5 cp1253 cp1254 cp1255 cp1256 cp874 koi8_r euc_jp"
 )
-# The byte pairs of each script's everyday characters. Korean's lie within Chinese's, so come first.
-_EVERYDAY = {
+# The byte pairs of each script's common characters. Korean's lie within Chinese's, so come first.
+_COMMON_PAIRS = {
     "cp949": rb"[\xa1\xb0-\xc8][\xa1-\xfe]",
     "gb18030": rb"[\xa1\xa3\xb0-\xd7][\xa1-\xfe]",
     "cp932": rb"[\x81-\x83\x88-\x98][\x40-\xfc]",
@@ -39,7 +39,7 @@ def as_utf8(data: bytes, name: str, encoding: str | None, notes: Notes) -> tuple
         raise InputError(f"{name} is not a text file. Save the table as CSV or Parquet.")
     elif not _is_utf8(data):
         found = encoding or _code_page(data, name, notes)
-        data = _recoded(data, name, found) if found else _mended(data)
+        data = _recoded(data, name, found) if found else _repair_utf8(data)
     if b"\r" in data:
         data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     # Joining files leaves byte-order marks inside; fixed-width and DOS exports leave the others.
@@ -83,7 +83,7 @@ def _code_page(data: bytes, name: str, notes: Notes) -> str | None:
     # Digits and ASCII cells say nothing of the encoding, and would drown the cells that do.
     cells = re.findall(rb'(?<![^",;\t\r\n])[^",;\t\r\n\x80-\xff]*+[\x80-\xff][^",;\t\r\n]*', data)
     sample = b" ".join(dict.fromkeys(cells[:_SAMPLE]))
-    found = _likeliest(sample)
+    found = _detect_code_page(sample)
     notes.guess(
         name,
         f"the text is not Unicode, and was read as {found}, which gives "
@@ -94,13 +94,13 @@ def _code_page(data: bytes, name: str, notes: Notes) -> str | None:
     return found
 
 
-def _likeliest(sample: bytes) -> str:
-    """Statistics misjudge a few names, so the plain cases are settled by their look first."""
+def _detect_code_page(sample: bytes) -> str:
+    """Statistical detection fails on short samples, so clear cases are settled by rule first."""
     if len(re.findall(rb"[A-Za-z]", sample)) > len(re.findall(rb"[\xc0-\xff]", sample)):
         for latin in ("cp1252", "cp1250"):
             if _reads_as_words(sample.decode(latin, errors="replace")):
                 return latin
-    for encoding, pair in _EVERYDAY.items():
+    for encoding, pair in _COMMON_PAIRS.items():
         characters = re.findall(rb"(%s)|[\x80-\xff].?" % pair, sample)
         if sum(map(bool, characters)) > 0.95 * len(characters):
             return encoding
@@ -114,7 +114,7 @@ def _reads_as_words(text: str) -> bool:
     return len(re.findall(odd, text)) <= len(re.findall(r"[^\x00-\x7f]", text)) / 50
 
 
-def _mended(data: bytes) -> bytes:
+def _repair_utf8(data: bytes) -> bytes:
     return re.sub(
         "[\udc80-\udcff]",
         lambda stray: bytes([ord(stray[0]) - 0xDC00]).decode("cp1252", errors="replace"),

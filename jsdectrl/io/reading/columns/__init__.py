@@ -1,0 +1,1 @@
+"""From a table's cells to roles, ids, numbers, times and opinions."""

@@ -1,0 +1,1 @@
+"""From paths and compressed files to bytes."""
