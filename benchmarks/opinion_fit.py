@@ -7,8 +7,8 @@ import numpy as np
 
 import jsdectrl as jc
 from benchmarks.workloads import hub_network, sparse_network
-from jsdectrl.learning.opinion_filter import Belief, Parameters
-from jsdectrl.learning.opinion_fit import OpinionFit, fit_opinion
+from jsdectrl.learning.opinion.filter import Belief, Parameters
+from jsdectrl.learning.opinion.fit import OpinionFit, fit_opinion
 from jsdectrl.learning.tracker import OpinionTracker
 
 DECAY, NOISE, MEASUREMENT_NOISE = 0.7, 0.3, 0.2

@@ -9,15 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import jsdectrl
-from jsdectrl.control.effort import EffortCurve
-from jsdectrl.control.intake import Intake
-from jsdectrl.control.sensitivity import EdgeEffect, Sensitivities, UserEffect
+from jsdectrl.control.campaigns.effort import EffortCurve
+from jsdectrl.control.campaigns.sensitivity import EdgeEffect, Sensitivities, UserEffect
+from jsdectrl.control.live.intake import Intake
 from jsdectrl.control.solve import Solution
-from jsdectrl.control.training import Training
+from jsdectrl.control.training.train import Training
 from jsdectrl.experiments.comparison import Comparison
-from jsdectrl.learning.cascade_fit import PropagationFit
+from jsdectrl.learning.activity.uncertainty import StandardErrors
+from jsdectrl.learning.cascades.fit import PropagationFit
 from jsdectrl.learning.fitted import Fitted
-from jsdectrl.learning.uncertainty import StandardErrors
 from jsdectrl.model.log import Clock, Log
 from jsdectrl.simulation.result import Simulation
 

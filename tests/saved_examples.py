@@ -12,13 +12,13 @@ import jax
 import numpy as np
 
 import jsdectrl as jc
-from jsdectrl.control.affine_policy import AffinePolicy
-from jsdectrl.control.foresight import Foresight
-from jsdectrl.control.neural_policy import NeuralPolicy
-from jsdectrl.control.warm_start import starting_from
-from jsdectrl.learning.cascade_fit import PropagationFit, fit_propagation
+from jsdectrl.control.policies.foresight import Foresight
+from jsdectrl.control.training.affine_policy import AffinePolicy
+from jsdectrl.control.training.neural_policy import NeuralPolicy
+from jsdectrl.control.training.warm_start import starting_from
+from jsdectrl.learning.cascades.fit import PropagationFit, fit_propagation
 from jsdectrl.learning.fitted import Fitted
-from jsdectrl.model.growing import Growing
+from jsdectrl.model.growing.process import Growing
 
 FOLDER = Path(__file__).parent / "data" / "saved"
 IDS = ("007", "1234567890123456789", "Zoë =1")

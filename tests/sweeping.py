@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 import jsdectrl as jc
 from jsdectrl.experiments.hosts import join
 from jsdectrl.experiments.sweeps import run_sweep
-from jsdectrl.io.scenarios import read_scenario
+from jsdectrl.io.scenarios.scenario import read_scenario
 
 SWEEP = """
 users = 4

@@ -17,9 +17,9 @@ from scipy.integrate import solve_ivp
 import jsdectrl as jc
 from jsdectrl.experiments import sweep_batches
 from jsdectrl.experiments.hosts import join
-from jsdectrl.experiments.runs import run_scenario
 from jsdectrl.experiments.sweeps import run_sweep
-from jsdectrl.io.scenarios import read_scenario
+from jsdectrl.io.scenarios.scenario import read_scenario
+from jsdectrl.workflows.run import run_scenario
 from tests.sweeping import SWEEP, idle_costs
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import jsdectrl as jc
 from benchmarks.workloads import hub_network
-from jsdectrl.control.effort import affordable_paths, effort_curve
+from jsdectrl.control.campaigns.effort import affordable_paths, effort_curve
 
 KEY = jax.random.key(0)
 USERS = 320

@@ -12,11 +12,11 @@ import pytest
 
 import jsdectrl as jc
 from jsdectrl.cli.process import keep_compiled_code
-from jsdectrl.experiments import guiding
 from jsdectrl.experiments.example import example_log, generate
 from jsdectrl.io.notes import Notes
 from jsdectrl.io.user_tables import read_mask, read_weights
 from jsdectrl.report.text import to_json
+from jsdectrl.workflows import guide as guiding
 from tests.command import jsdectrl
 
 COMMANDS = "inspect", "fit", "guide", "act", "run", "reproduce"

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import jsdectrl as jc
-from jsdectrl.experiments import guiding
 from jsdectrl.experiments.example import example_log
-from jsdectrl.experiments.goal import Goal
-from jsdectrl.experiments.posing import pose, settle
 from jsdectrl.progress import silent
+from jsdectrl.workflows import guide as guiding
+from jsdectrl.workflows.goal import Goal
+from jsdectrl.workflows.posing import pose, settle
 from tests.command import guided, jsdectrl, odd_name, write_odd_copy
 
 

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import jsdectrl as jc
-from jsdectrl.learning import ascent, exposure
-from jsdectrl.learning.exposure import Encounters
+from jsdectrl.learning import ascent
+from jsdectrl.learning.activity import exposure
+from jsdectrl.learning.activity.exposure import Encounters
 from jsdectrl.learning.history import History
 from jsdectrl.model.log import Log
 from tests.cases import random_network

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import jsdectrl as jc
 from jsdectrl.learning.growth import grow
-from jsdectrl.model.growing import Growing
+from jsdectrl.model.growing.process import Growing
 from jsdectrl.model.log import Log
 from jsdectrl.numerics.noise import Noise
 from tests.cases import assert_mean, random_network

@@ -8,9 +8,9 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jsdectrl as jc
-from jsdectrl.control import path_plans
-from jsdectrl.control.centred import DIVERGED, SOLVED, Plan
-from jsdectrl.control.linear_policy import LinearPolicy
+from jsdectrl.control.hjb.centred import DIVERGED, SOLVED, Plan
+from jsdectrl.control.policies import path_plans
+from jsdectrl.control.policies.linear import LinearPolicy
 
 A = np.array([[0.0, 0.5, -0.2], [0.3, 0.0, 0.0], [0.0, 0.4, 0.0]])
 B = np.array([[0.2, 0.6, 0.0], [0.7, 0.0, 0.1], [0.0, 0.3, 0.5]])

@@ -9,9 +9,9 @@ import pytest
 
 import jsdectrl as jc
 from benchmarks import closed_loop
-from jsdectrl.control.intake import Intake
-from jsdectrl.control.steering import Steering
-from jsdectrl.model.growing import Growing
+from jsdectrl.control.live.intake import Intake
+from jsdectrl.control.live.steering import Steering
+from jsdectrl.model.growing.process import Growing
 from jsdectrl.model.log import Clock, Log
 
 USERS, START, END = 20, 30.0, 40.0

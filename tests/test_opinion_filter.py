@@ -6,11 +6,11 @@ import scipy.sparse as sp
 from scipy.stats import multivariate_normal
 
 import jsdectrl as jc
-from jsdectrl.learning import hearing
-from jsdectrl.learning.hearing import Hearing, Timelines
-from jsdectrl.learning.opinion_evidence import Design, Evidence, Scales
-from jsdectrl.learning.opinion_filter import Belief, Parameters, filter_opinions
-from jsdectrl.learning.opinion_fit import holdout_errors
+from jsdectrl.learning.opinion import hearing
+from jsdectrl.learning.opinion.evidence import Design, Evidence, Scales
+from jsdectrl.learning.opinion.filter import Belief, Parameters, filter_opinions
+from jsdectrl.learning.opinion.fit import holdout_errors
+from jsdectrl.learning.opinion.hearing import Hearing, Timelines
 from jsdectrl.learning.tracker import OpinionTracker
 
 USERS, ERROR, DECAY = 6, 0.25, 0.75

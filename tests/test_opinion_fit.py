@@ -10,9 +10,9 @@ from scipy.linalg import expm
 from scipy.stats import kstest
 
 import jsdectrl as jc
-from jsdectrl.learning import opinion_fit
-from jsdectrl.learning.opinion_fit import fit_opinion, holdout_errors
-from jsdectrl.learning.opinion_stability import feedback
+from jsdectrl.learning.opinion import fit as opinion_fit
+from jsdectrl.learning.opinion.fit import fit_opinion, holdout_errors
+from jsdectrl.learning.opinion.stability import feedback
 from jsdectrl.simulation.posts import sample_posts
 from tests.cases import assert_mean, random_network
 

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 
 import jsdectrl as jc
-from jsdectrl.control.generator import generator, hjb_residual
+from jsdectrl.control.hjb.generator import generator, hjb_residual
 from jsdectrl.control.solve import choose_method, plan
 from jsdectrl.numerics.curves import Curve
 from tests.cases import REFERENCE, assert_mean, reference_problem

@@ -7,9 +7,9 @@ from scipy.linalg import expm
 from scipy.sparse.csgraph import dijkstra
 
 import jsdectrl as jc
-from jsdectrl.learning.cascade_fit import fit_propagation
-from jsdectrl.model.infection_times import earliest_arrivals
+from jsdectrl.learning.cascades.fit import fit_propagation
 from jsdectrl.model.log import Log
+from jsdectrl.model.propagation.infection_times import earliest_arrivals
 from tests.cases import assert_mean, random_network
 
 KEY = jax.random.key(0)

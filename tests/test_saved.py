@@ -17,7 +17,7 @@ import jsdectrl as jc
 from jsdectrl.io.saved import is_saved
 from jsdectrl.io.saving.archive import INDEX
 from jsdectrl.io.saving.kinds import KINDS
-from jsdectrl.model.growing import Growing
+from jsdectrl.model.growing.process import Growing
 from tests.saved_examples import FOLDER, IDS, RING, make_log, make_problem, values
 
 VALUES = json.loads((FOLDER / "values.json").read_text())

@@ -11,8 +11,8 @@ import pytest
 import jsdectrl as jc
 from jsdectrl.experiments import scenario_policies
 from jsdectrl.experiments.sweep_batches import structure
-from jsdectrl.io import scenario_cases
-from jsdectrl.io.scenarios import read_scenario
+from jsdectrl.io.scenarios import cases as scenario_cases
+from jsdectrl.io.scenarios.scenario import read_scenario
 
 EXAMPLES = Path(__file__).parent.parent / "scenarios"
 SMALL = """

@@ -9,8 +9,8 @@ import pytest
 
 import jsdectrl as jc
 from benchmarks.workloads import standard_problem
-from jsdectrl.control.affine_policy import AffinePolicy
-from jsdectrl.control.neural_policy import NeuralPolicy
+from jsdectrl.control.training.affine_policy import AffinePolicy
+from jsdectrl.control.training.neural_policy import NeuralPolicy
 from tests.cases import REFERENCE, reference_problem
 
 KEY = jax.random.key(0)

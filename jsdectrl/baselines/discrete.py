@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jsdectrl.control.centred import Centred
+from jsdectrl.control.hjb.centred import Centred
 from jsdectrl.model.process import Vector
 from jsdectrl.numerics.relaxation import phi
 

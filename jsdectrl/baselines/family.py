@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
 from jsdectrl.baselines.scales import Scales, cost_slope, measure_scales
-from jsdectrl.control.linear_policy import LinearPolicy
+from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.solve import choose_method
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.problem import Bounds, Problem

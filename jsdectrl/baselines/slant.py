@@ -8,8 +8,8 @@ from jaxtyping import Array, Float
 from scipy.optimize import Bounds, minimize
 
 from jsdectrl.baselines.discrete import curvatures, first_state, forcing, make_grid, with_newborn
-from jsdectrl.control.centred import centre_problem
-from jsdectrl.control.linear_policy import LinearPolicy
+from jsdectrl.control.hjb.centred import centre_problem
+from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.solve import choose_method
 from jsdectrl.errors import SolveError
 from jsdectrl.model.problem import Problem, check_problem

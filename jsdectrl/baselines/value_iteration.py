@@ -15,8 +15,8 @@ from jsdectrl.baselines.discrete import (
     multiply,
     with_newborn,
 )
-from jsdectrl.control.centred import centre_problem
-from jsdectrl.control.linear_policy import LinearPolicy
+from jsdectrl.control.hjb.centred import centre_problem
+from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.solve import choose_method
 from jsdectrl.errors import SolveError
 from jsdectrl.model.checks import as_count

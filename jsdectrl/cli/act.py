@@ -37,7 +37,7 @@ def act(
       jsdectrl act out today.csv --remember > controls.csv
       jsdectrl act out today.csv --at 2025-04-17T09:00Z
     """
-    from jsdectrl.experiments import acting
+    from jsdectrl.workflows import act as acting
 
     found = acting.act(folder, options.log_path(log), reading=reading, at=at, remember=remember)
     terminal.note(

@@ -42,8 +42,8 @@ def run(
     elif (coordinator, processes, process) != (None, None, None):
         raise InputError("Give --coordinator, --processes and --process together, or none of them.")
 
-    from jsdectrl.experiments.runs import run_scenario
-    from jsdectrl.io.scenarios import read_scenario
+    from jsdectrl.io.scenarios.scenario import read_scenario
+    from jsdectrl.workflows.run import run_scenario
 
     with terminal.showing_progress() as progress:
         results = run_scenario(

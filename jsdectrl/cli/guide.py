@@ -18,7 +18,7 @@ from jsdectrl.cli.options import (
     option,
 )
 from jsdectrl.errors import InputError
-from jsdectrl.experiments.goal import Goal
+from jsdectrl.workflows.goal import Goal
 
 _AIM, _MEANS = "What to aim at", "What may be done"
 
@@ -126,7 +126,7 @@ def guide(
     if target is None and not maximize:
         terminal.note("With no --target, the aim is to maximise.")
 
-    from jsdectrl.experiments import guiding
+    from jsdectrl.workflows import guide as guiding
 
     with terminal.showing_progress() as progress:
         results = guiding.guide(

@@ -66,7 +66,7 @@ def fit(
 
     from jsdectrl.io.logs import read_log
     from jsdectrl.io.saved import save
-    from jsdectrl.learning.cascade_fit import fit_propagation
+    from jsdectrl.learning.cascades.fit import fit_propagation
     from jsdectrl.learning.fitting import fit as fit_hawkes
 
     with terminal.showing_progress() as progress:

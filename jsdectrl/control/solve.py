@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jsdectrl.control.centred import (
+from jsdectrl.control.hjb.centred import (
     DIVERGED,
     NO_FIXED_POINT,
     NO_MEAN_INTENSITY,
@@ -16,9 +16,9 @@ from jsdectrl.control.centred import (
     Plan,
     centre_problem,
 )
-from jsdectrl.control.dense import default_tolerance, solve_dense
-from jsdectrl.control.linear_policy import LinearPolicy
-from jsdectrl.control.sparse import solve_sparse
+from jsdectrl.control.hjb.dense import default_tolerance, solve_dense
+from jsdectrl.control.hjb.sparse import solve_sparse
+from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.checks import as_count, as_scalar, check_choice, concrete
 from jsdectrl.model.problem import Problem, check_problem

@@ -2,13 +2,13 @@
 
 from jaxtyping import PRNGKeyArray
 
-from jsdectrl.control.affine_policy import AffinePolicy
-from jsdectrl.control.foresight import check_foreseeable, foresee
-from jsdectrl.control.neural_policy import NeuralPolicy
-from jsdectrl.control.replanning import replan
-from jsdectrl.control.training import train
-from jsdectrl.io.scenario_cases import Case
-from jsdectrl.io.scenario_values import at_key
+from jsdectrl.control.policies.foresight import check_foreseeable, foresee
+from jsdectrl.control.policies.replanning import replan
+from jsdectrl.control.training.affine_policy import AffinePolicy
+from jsdectrl.control.training.neural_policy import NeuralPolicy
+from jsdectrl.control.training.train import train
+from jsdectrl.io.scenarios.cases import Case
+from jsdectrl.io.scenarios.values import at_key
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress, silent

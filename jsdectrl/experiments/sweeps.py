@@ -20,8 +20,8 @@ from jsdectrl.experiments.scenario_policies import check_policies, make_policies
 from jsdectrl.experiments.sweep_batches import Outcome, Shape, run_batches, structure
 from jsdectrl.io.atomic import check_writable
 from jsdectrl.io.journal import NAME, add_to_journal, read_journal, start_journal
-from jsdectrl.io.scenario_cases import Case
-from jsdectrl.io.scenarios import Scenario
+from jsdectrl.io.scenarios.cases import Case
+from jsdectrl.io.scenarios.scenario import Scenario
 from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress, silent

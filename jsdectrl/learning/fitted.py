@@ -8,18 +8,18 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jsdectrl.errors import InputError
-from jsdectrl.learning.diagnostics import PerUser, Rates, distance_from_exponential
+from jsdectrl.learning.activity.diagnostics import PerUser, Rates, distance_from_exponential
+from jsdectrl.learning.activity.posterior import Shrinkage
+from jsdectrl.learning.activity.uncertainty import StandardErrors, standard_errors
 from jsdectrl.learning.history import PerEvent
-from jsdectrl.learning.opinion_filter import filter_opinions
-from jsdectrl.learning.posterior import Shrinkage
-from jsdectrl.learning.uncertainty import StandardErrors, standard_errors
+from jsdectrl.learning.opinion.filter import filter_opinions
 from jsdectrl.model.checks import check_choice
 from jsdectrl.model.events import Events
-from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Clock
 from jsdectrl.model.network import Network
 from jsdectrl.model.objectives import Objective
-from jsdectrl.model.opinion import Opinion
+from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.problem import Problem
 from jsdectrl.simulation.events import sample_events
 from jsdectrl.simulation.posts import sample_posts

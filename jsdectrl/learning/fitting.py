@@ -7,15 +7,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from jsdectrl.errors import InputError
-from jsdectrl.learning.activity_fit import ActivityFit, fit_activity
-from jsdectrl.learning.candidates import Candidates, find_candidates
-from jsdectrl.learning.diagnostics import held_out
+from jsdectrl.learning.activity.candidates import Candidates, find_candidates
+from jsdectrl.learning.activity.diagnostics import held_out
+from jsdectrl.learning.activity.fit import ActivityFit, fit_activity
 from jsdectrl.learning.fitted import Fitted, explosion_warning
 from jsdectrl.learning.history import cut_before_last, events_until
-from jsdectrl.learning.opinion_fit import OpinionFit, fit_opinion, holdout_errors
+from jsdectrl.learning.opinion.fit import OpinionFit, fit_opinion, holdout_errors
 from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.events import Events
-from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Log
 from jsdectrl.model.network import Network
 from jsdectrl.progress import Progress, silent

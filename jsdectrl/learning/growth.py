@@ -9,11 +9,11 @@ from jsdectrl.errors import InputError
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.model.checks import check_choice
 from jsdectrl.model.events import Events
-from jsdectrl.model.growing import Growing
-from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.growing.process import Growing
+from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Log
 from jsdectrl.model.network import Network
-from jsdectrl.model.opinion import Opinion
+from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.problem import Problem, check_problem
 
 PerUser = Float[np.ndarray, " users"]

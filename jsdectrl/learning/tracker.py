@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Int
 
-from jsdectrl.learning.opinion_filter import Belief, Each, Parameters
+from jsdectrl.learning.opinion.filter import Belief, Each, Parameters
 
 Users = int | slice | Int[np.ndarray, " _"]
 

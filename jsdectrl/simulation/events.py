@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.checks import as_count, as_key, concrete
 from jsdectrl.model.events import Events
-from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.schedule import Schedule, at, sampled
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson

@@ -10,8 +10,8 @@ from jaxtyping import Float, PRNGKeyArray
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.checks import as_key, as_per_user, as_scalar
 from jsdectrl.model.events import Events
-from jsdectrl.model.hawkes import Hawkes
-from jsdectrl.model.opinion import Opinion
+from jsdectrl.model.hawkes.process import Hawkes
+from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.schedule import Varying, at
 from jsdectrl.numerics.chains import recur
 from jsdectrl.simulation.events import sample_events

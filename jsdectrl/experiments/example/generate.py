@@ -13,7 +13,7 @@ from jsdectrl.experiments.example import example_log
 from jsdectrl.io.atomic import write_atomically
 from jsdectrl.io.spreadsheet import to_csv
 from jsdectrl.model.events import Events
-from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.simulation.events import sample_events
 
 USERS, DAYS, LATER_DAYS = 60, 45, 1

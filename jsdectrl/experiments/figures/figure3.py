@@ -18,7 +18,7 @@ from jsdectrl.experiments.figures.settings import (
     paper_problem,
 )
 from jsdectrl.learning.fitting import fit
-from jsdectrl.model.opinion import Opinion
+from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.report.style import colours, label, new_figure, render
 from jsdectrl.simulation.posts import sample_posts
 

@@ -10,7 +10,7 @@ from jsdectrl.experiments.comparison import compare
 from jsdectrl.experiments.figures.accuracy import prediction_accuracy, true_costs
 from jsdectrl.experiments.figures.made import Row
 from jsdectrl.experiments.figures.settings import Run
-from jsdectrl.learning.candidates import find_candidates
+from jsdectrl.learning.activity.candidates import find_candidates
 from jsdectrl.learning.fitting import fit
 from jsdectrl.learning.growth import grow
 from jsdectrl.learning.history import cut_before_last, events_until

@@ -9,10 +9,10 @@ from jaxtyping import PRNGKeyArray
 
 from jsdectrl.baselines import cross_entropy, finite_difference
 from jsdectrl.baselines.registry import NAMES
-from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.network import Network
 from jsdectrl.model.objectives import Maximize, Track
-from jsdectrl.model.opinion import Opinion
+from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress

@@ -17,26 +17,26 @@ import scipy.sparse as sp
 
 from jsdectrl.baselines.greedy import ThresholdPolicy
 from jsdectrl.baselines.searched import Searched
-from jsdectrl.control.affine_policy import AffinePolicy
-from jsdectrl.control.foresight import Foresight
-from jsdectrl.control.frame import Frame
-from jsdectrl.control.linear_policy import LinearPolicy
-from jsdectrl.control.live import Controller
-from jsdectrl.control.neural_policy import NeuralPolicy, Surroundings
-from jsdectrl.control.replanning import Replanning
+from jsdectrl.control.live.controller import Controller
+from jsdectrl.control.policies.foresight import Foresight
+from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.policies.replanning import Replanning
 from jsdectrl.control.solve import Method, Solution
-from jsdectrl.control.warm_start import Corrected, Start
-from jsdectrl.learning.cascade_fit import PropagationFit
+from jsdectrl.control.training.affine_policy import AffinePolicy
+from jsdectrl.control.training.frame import Frame
+from jsdectrl.control.training.neural_policy import NeuralPolicy, Surroundings
+from jsdectrl.control.training.warm_start import Corrected, Start
+from jsdectrl.learning.cascades.fit import PropagationFit
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.model.events import Events
-from jsdectrl.model.growing import Growing
-from jsdectrl.model.hawkes import Hawkes
+from jsdectrl.model.growing.process import Growing
+from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Clock
 from jsdectrl.model.network import Network
 from jsdectrl.model.objectives import Maximize, Track
-from jsdectrl.model.opinion import Opinion
+from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.problem import Problem
-from jsdectrl.model.propagation import Propagation
+from jsdectrl.model.propagation.process import Propagation
 from jsdectrl.model.schedule import Schedule
 
 

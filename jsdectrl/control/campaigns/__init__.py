@@ -1,0 +1,1 @@
+"""Budgets, effort, sensitivities and the choice of users."""

@@ -1,0 +1,1 @@
+"""The HJB equation and its two solvers."""

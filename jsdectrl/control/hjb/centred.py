@@ -1,0 +1,129 @@
+"""A problem in the form that both HJB solvers take.
+
+They measure the state from a moving centre, `ξ = x − centre(t)`, that follows the model's resting
+level and ends at the target. That removes the level's derivative, so it may jump, and keeps the
+digits that a target far from 0 would cancel.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jsdectrl.control.hjb.presence import Presence
+from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.errors import InputError
+from jsdectrl.model.objectives import QuadraticObjective
+from jsdectrl.model.problem import Problem
+from jsdectrl.model.process import Operator, Terms, Vector
+from jsdectrl.model.schedule import Time
+
+SOLVED, DIVERGED, OUT_OF_STEPS, NO_FIXED_POINT, NO_MEAN_INTENSITY = range(5)
+
+
+class Plan(NamedTuple):
+    """What a solver returns."""
+
+    value: Float[Array, ""]
+    policy: LinearPolicy
+    status: Int[Array, ""]
+
+
+class StateCost(NamedTuple):
+    """`φ = ½ curvature ξ² + slope ξ + level`, summed over users."""
+
+    curvature: Vector
+    slope: Vector
+    level: Float[Array, ""]
+    """Weighted by each user's chance of having been born."""
+
+
+class Centred(NamedTuple):
+    """`dξ = (pull − decay ξ + u) dt + noise + events through the network`, and its costs."""
+
+    start: Float[Array, ""]
+    end: Float[Array, ""]
+    initial: Vector
+    decay: Float[Array, ""]
+    pull: Vector
+    network: Callable[[Time], Operator]
+    terms: Callable[[Time], Terms]
+    """In ξ, each with one entry a user."""
+    cost: Callable[[Time], StateCost]
+    presence: Callable[[Time], Presence]
+    running: Float[Array, ""]
+    terminal: Float[Array, ""]
+    authority: Vector
+    """g: one over the price of control, or 0 for a user who is not controlled."""
+    centre: Callable[[Time], Vector]
+    start_rate: Float[Array, ""]
+    end_rate: Float[Array, ""]
+    """The rates of the transients at both ends, for grading a grid."""
+    converged: Bool[Array, ""]
+
+
+def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
+    """The problem from time `start` on, with `problem.x0` as the state at that time."""
+    model, objective, end = problem.model, problem.objective, problem.horizon
+    if not isinstance(objective, QuadraticObjective):
+        raise InputError(
+            f"{type(objective).__name__} is not quadratic, so the HJB equation has no quadratic "
+            "solution. Use jsdectrl.train to find a policy by gradient descent."
+        )
+    start = jnp.asarray(start, end.dtype)
+    dynamics = model.linear_dynamics(start, end, nodes)
+
+    def each(values: object) -> Vector:
+        return jnp.broadcast_to(jnp.asarray(values, end.dtype), problem.users)
+
+    shift = each(objective.centre(end) - model.rest(end))
+
+    def centre(t: Time) -> Vector:
+        return model.rest(t) + shift
+
+    def terms(t: Time) -> Terms:
+        raw, c = dynamics.terms(t), centre(t)
+        moved = raw._replace(
+            level=raw.level + raw.slope * c,
+            linear=raw.linear + 2 * raw.quadratic * c,
+            constant=raw.constant + (raw.linear + raw.quadratic * c) * c,
+        )
+        return Terms(*map(each, moved))
+
+    def presence(t: Time) -> Presence:
+        if dynamics.presence is None:
+            return Presence()
+        t = jnp.asarray(t, end.dtype)
+        share, arrival = jax.jvp(dynamics.presence, (t,), (jnp.ones_like(t),))
+        return Presence(share, arrival, problem.x0 - centre(t))
+
+    def cost(t: Time) -> StateCost:
+        levels, pull_back = jax.vjp(lambda x: objective.state_cost(t, x), centre(t))
+        (slope,) = pull_back(jnp.ones_like(levels))
+        return StateCost(each(objective.curvature), slope, presence(t).born(levels).sum())
+
+    authority = each(1 / objective.price)
+    if problem.controlled is not None:
+        authority = jnp.where(problem.controlled, authority, 0)
+    stiffness = jnp.max(authority * objective.curvature)
+    closed_loop = jnp.sqrt(dynamics.decay**2 + objective.running * stiffness)
+    return Centred(
+        start=start,
+        end=end,
+        initial=presence(start).born(problem.initial_state - centre(start)),
+        decay=dynamics.decay,
+        pull=-dynamics.decay * shift,
+        network=dynamics.network,
+        terms=terms,
+        cost=cost,
+        presence=presence,
+        running=objective.running,
+        terminal=objective.terminal,
+        authority=authority,
+        centre=centre,
+        start_rate=closed_loop + dynamics.transient,
+        end_rate=closed_loop + objective.terminal * stiffness,
+        converged=jnp.asarray(dynamics.converged),
+    )

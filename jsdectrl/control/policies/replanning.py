@@ -1,0 +1,90 @@
+"""Feedback on the intensity as well as the state: solve again as the path unfolds."""
+
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float
+
+from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.policies.path_plans import common_plan, plan_for_path
+from jsdectrl.control.solve import Method
+from jsdectrl.model.checks import as_count
+from jsdectrl.model.policy import Policy
+from jsdectrl.model.problem import Problem
+from jsdectrl.model.process import Vector
+from jsdectrl.model.schedule import Time
+
+_NODES = 48
+
+
+class _Memory(NamedTuple):
+    policy: LinearPolicy
+    interval: Float[Array, ""]
+    """The number of the interval in which the path last planned."""
+
+
+class Replanning(Policy):
+    """The policy that `replan` returns. Called as `(t, x)`, it follows its first plan."""
+
+    problem: Problem
+    first: LinearPolicy
+    plans: Float[Array, ""]
+    method: Method = eqx.field(static=True)
+
+    def __call__(self, t: Time, x: Vector) -> Vector:
+        return self.first(t, x)
+
+    def begin(self, x: Vector, intensity: Vector) -> _Memory:
+        return _Memory(self.first, jnp.zeros(()))
+
+    def observe(self, memory: _Memory, t: Time, x: Vector, intensity: Vector) -> _Memory:
+        share = jax.lax.stop_gradient(t / self.problem.horizon * self.plans)
+        interval = jnp.floor(jnp.minimum(share + 1e-3, self.plans - 1))
+
+        def plan_again() -> _Memory:
+            seen = self.problem.model.observed(intensity), x
+            present = eqx.tree_at(lambda problem: (problem.model, problem.x0), self.problem, seen)
+            return _Memory(plan_for_path(present, self.method, t, memory.policy), interval)
+
+        return jax.lax.cond(_on_any_path(interval > memory.interval), plan_again, lambda: memory)
+
+    def act(self, memory: _Memory, t: Time, x: Vector) -> Vector:
+        return memory.policy(t, x)
+
+
+def replan(
+    problem: Problem, plans: int = 10, method: Literal["auto", "dense", "sparse"] = "auto"
+) -> Replanning:
+    """A causal policy that solves the HJB equation again from the x and λ that it observes.
+
+    `solve` plans once, for the mean intensity. This plans at the start of each of `plans` equal
+    intervals, for the mean intensity from then on, given the present one. Each simulated path
+    takes that many solves. Where one of them fails, the path keeps its last plan.
+
+    Args:
+        problem: Any that `solve` takes.
+        plans: How many plans a path makes, the first included; at most one a simulated step.
+        method: As in `solve`, but "auto" is dense only up to 32 users.
+
+    Raises:
+        SolveError: If the first plan fails.
+    """
+    count = jnp.asarray(as_count("plans", plans), dtype=float)
+    chosen, first = common_plan(problem, method, _NODES)
+    return Replanning(problem, first, count, chosen)
+
+
+@custom_vmap
+def _on_any_path(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """One answer for a whole batch: on a batched condition, `cond` would run both branches."""
+    return condition
+
+
+@_on_any_path.def_vmap
+def _on_any_path_batched(
+    size: int, batched: list[bool], condition: Bool[Array, " paths"]
+) -> tuple[Bool[Array, ""], bool]:
+    return _on_any_path(condition.any()), False

@@ -1,0 +1,1 @@
+"""Synthetic experiments, written in TOML."""

@@ -1,0 +1,1 @@
+"""Fit and check a Hawkes process."""

@@ -1,0 +1,179 @@
+"""Fit a Hawkes process: tune what users share on a sample of them, then fit block by block."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from jsdectrl.learning.activity.candidates import Candidates
+from jsdectrl.learning.activity.diagnostics import Rates
+from jsdectrl.learning.activity.exposure import Encounters, PerEdge, deal_receivers
+from jsdectrl.learning.activity.posterior import Shrinkage, first_base, maximize
+from jsdectrl.learning.activity.tuning import (
+    FINE,
+    Fitter,
+    calibrate,
+    choose_shrinkage,
+    decay_bounds,
+    refine_decay,
+    scan_decay,
+)
+from jsdectrl.learning.history import History, cut_before_last, events_until
+from jsdectrl.model.events import Events
+from jsdectrl.progress import Progress
+
+_VALIDATION_SHARE, _FEW_EVENTS, _NEGLIGIBLE_SHARE, _FLAT = 0.2, 50, 0.01, 3.0
+_LEAST_SPREAD = 0.05
+
+
+@dataclass(frozen=True)
+class ActivityFit:
+    """A Hawkes process in float64, and how its fit went.
+
+    Attributes:
+        typical_own: The population's offspring of a user's post at that same user.
+    """
+
+    rates: Rates
+    typical_own: float
+    shrinkage: Shrinkage
+    log_likelihood: float
+    converged: bool
+    warnings: list[str]
+
+
+def fit_activity(
+    events: Events, candidates: Candidates, decay: float | None, progress: Progress
+) -> ActivityFit:
+    """Estimate the base rates, the excitation along the candidate edges and, if None, the decay."""
+    progress("indexing events", 0, 0)
+    history, edges = History(events), candidates.within(events)
+    blocks = deal_receivers(history, edges)
+    sample = Encounters(history, edges, blocks[len(blocks) // 2])
+    fitter, shrinkage, warnings = _tune(events, candidates, sample, decay, progress)
+    decay, factors = fitter.decay, fitter.pooled(shrinkage).parameters[-2:]
+
+    base, offspring = np.zeros(events.population), np.zeros(edges.nnz)
+    log_likelihood, converged = 0.0, True
+    for done, receivers in enumerate(blocks):
+        progress("fitting activity", done, len(blocks))
+        if receivers is sample.receivers:
+            encounters, exposure, found = sample, fitter.exposure, fitter.full(shrinkage, FINE)
+        else:
+            encounters = Encounters(history, edges, receivers)
+            exposure, means = encounters.at(decay), shrinkage.means(encounters, factors)
+            strengths, start = (
+                shrinkage.strengths(encounters.own),
+                np.r_[first_base(exposure), means],
+            )
+            found = maximize(exposure, shrinkage.base, strengths, means, start, FINE)
+        of_users, of_edges = np.split(found.parameters, [len(receivers)])
+        if candidates.inferred:
+            children = of_edges * exposure.costs[len(receivers) :]
+            of_edges = np.where(_negligible(children) & ~encounters.own, 0, of_edges)
+        base[receivers], offspring[encounters.edges] = of_users, of_edges
+        log_likelihood += exposure.log_likelihood(np.r_[of_users, of_edges])
+        converged &= found.converged
+    progress("fitting activity", len(blocks), len(blocks))
+
+    matrix = sp.csr_array((offspring, edges.indices, edges.indptr), shape=edges.shape, copy=True)
+    matrix.eliminate_zeros()
+    warnings += _sample_warnings(history, converged)
+    if candidates.origin == "screened" and _spread(matrix, history) < _LEAST_SPREAD:
+        warnings.append(
+            "Next to no edges could be inferred. Among this many users an edge shows only if its "
+            "two users often post right after each other, so the excitation may be far understated "
+            "and its decay wrong. Give a network, or the column of addressees."
+        )
+    rates = Rates(base, matrix, decay)
+    return ActivityFit(rates, factors[0], shrinkage, log_likelihood, converged, warnings)
+
+
+def _tune(
+    events: Events,
+    candidates: Candidates,
+    sample: Encounters,
+    decay: float | None,
+    progress: Progress,
+) -> tuple[Fitter, Shrinkage, list[str]]:
+    """A fitter of the sample at the final decay, the shrinkage, and doubts about the decay."""
+    bounds = decay_bounds(events)
+    guess, contrast = scan_decay(sample, bounds, progress) if decay is None else (decay, None)
+    shrinkage = _validated(events, candidates, sample, guess, progress)
+    fitter, warnings = Fitter(sample, guess), []
+    if contrast is not None:
+        refine_decay(fitter, shrinkage, bounds, progress)
+        warnings = _decay_warnings(fitter.decay, bounds, contrast)
+    return fitter, shrinkage if candidates.picked else calibrate(fitter, shrinkage), warnings
+
+
+def _validated(
+    events: Events, candidates: Candidates, sample: Encounters, decay: float, progress: Progress
+) -> Shrinkage:
+    """The shrinkage with which the early events best predict the last ones."""
+    cut = cut_before_last(events, _VALIDATION_SHARE)
+    if cut is None or len(events) < _FEW_EVENTS or len(sample.edges) == 1:
+        return Shrinkage()
+    early = events_until(events, cut)
+    edges, receivers = candidates.within(early), sample.receivers
+    whole = Encounters(sample.history, edges, receivers) if candidates.picked else sample
+    seen = Encounters(History(early), edges, receivers)
+    return choose_shrinkage(seen, whole, decay, candidates.picked, progress)
+
+
+def _spread(offspring: sp.csr_array, history: History) -> float:
+    """How many posts by other users an average post causes."""
+    to_others = offspring.sum(axis=0) - offspring.diagonal()
+    return float(to_others @ history.counts / len(history.times))
+
+
+def _negligible(children: PerEdge) -> np.ndarray:
+    """The weakest edges, which together cause next to none of the excited posts."""
+    ordered = np.sort(children)
+    totals = np.cumsum(ordered)
+    weakest_kept = ordered[np.searchsorted(totals, _NEGLIGIBLE_SHARE * totals[-1])]
+    return children < weakest_kept * (1 - 1e-9)
+
+
+def _decay_warnings(decay: float, bounds: tuple[float, float], contrast: float) -> list[str]:
+    if contrast < _FLAT:
+        return [
+            "The events show little or no excitation, so they do not determine its decay. Give a "
+            "decay, a network or more events."
+        ]
+    if decay < 1.5 * bounds[0]:
+        return [
+            f"The activity's decay, {decay:.3g}, is at its lower bound: excitation lasts as long "
+            "as the window, and may only mimic a trend. Fit a steadier window, or give a decay."
+        ]
+    if decay > bounds[1] / 1.5:
+        return [
+            f"The activity's decay, {decay:.3g}, is at its upper bound: excitation is as brief as "
+            "the shortest gaps between events. Use finer times, remove duplicates, or give a decay."
+        ]
+    return []
+
+
+def _sample_warnings(history: History, converged: bool) -> list[str]:
+    events, warnings = len(history.times), []
+    if not converged:
+        warnings.append(
+            "The activity fit did not converge, so its estimates are rough. Give a decay or a "
+            "sparser network."
+        )
+    if events < _FEW_EVENTS:
+        warnings.append(
+            f"Too few events ({events}) for a reliable fit: the estimates are rough, and the "
+            "shrinkage is a default. Use a longer log."
+        )
+    elif (median := np.median(history.counts)) < 3:
+        warnings.append(
+            f"Most users have too few events (the median is {median:g}) to be told apart, so their "
+            "parameters are close to the population's. Rely on totals, not on single users."
+        )
+    if (tied := np.mean(history.gaps == 0)) > 0.2:
+        warnings.append(
+            f"{tied:.0%} of the events repeat the instant of their author's last one. Tied events "
+            "do not excite each other, so excitation is understated. Use finer times."
+        )
+    return warnings

@@ -1,0 +1,1 @@
+"""Fit a propagation model to cascades."""

@@ -1,0 +1,144 @@
+"""Opinions that relax, wander and are moved by posts."""
+
+from typing import Any, Literal, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from jsdectrl.errors import InputError
+from jsdectrl.model.checks import as_per_user, as_scalar, check_choice, concrete
+from jsdectrl.model.hawkes.activity import Activity
+from jsdectrl.model.network import Network
+from jsdectrl.model.process import (
+    Columns,
+    Kick,
+    LinearDynamics,
+    Model,
+    Pace,
+    Step,
+    Terms,
+    Vector,
+    column,
+)
+from jsdectrl.model.schedule import Time, Varying, as_varying, at, change_rate, check_course
+from jsdectrl.numerics.noise import Noise
+from jsdectrl.numerics.radius import rough_radius
+
+
+class _Hidden(NamedTuple):
+    posting: PyTree
+    unsent: Columns
+    """What the last posts would have said more, had they followed one another."""
+
+
+class Opinion(Model):
+    """`dx = db + ω₂ (b − x) dt + θ dw + A (h(x) dN)`, where N counts each user's posts.
+
+    Args:
+        activity: The source of the posts, a `Hawkes`.
+        base: b: a number, one for each user, a `Schedule` or a function of time.
+        influence: A, of any sign.
+        decay: ω₂.
+        noise: θ, a number or one for each user.
+        content: What a post carries: its author's "opinion", h(x) = x, or a plain "count", h = 1.
+    """
+
+    activity: Activity
+    base: Varying
+    influence: Network
+    decay: Float[Array, ""]
+    noise: Float[Array, " #users"]
+    content: Literal["opinion", "count"] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        activity: Activity,
+        base: Any,
+        influence: Any,
+        decay: Any = 1.0,
+        noise: Any = 0.2,
+        content: Literal["opinion", "count"] = "opinion",
+    ) -> None:
+        if not isinstance(activity, Activity):
+            raise InputError(f"activity must be a Hawkes, not {type(activity).__name__}.")
+        check_choice("content", content, ("opinion", "count"))
+        self.activity, self.influence, self.content = activity, Network(influence), content
+        if self.influence.users != activity.users:
+            raise InputError(
+                f"influence has {self.influence.users} users and the activity has "
+                f"{activity.users}. Build both networks over the same users."
+            )
+        self.base = as_varying("base", base, activity.users)
+        self.decay = as_scalar("decay", decay, "positive")
+        self.noise = as_per_user("noise", noise, activity.users, "not negative")
+
+    @property
+    def users(self) -> int:
+        """The number of users."""
+        return self.influence.users
+
+    def check(self, horizon: float) -> None:
+        self.activity.check(horizon)
+        check_course("base", self.base, horizon)
+
+    def rest(self, t: Time) -> Float[Array, " #users"]:
+        return at(self.base, t)
+
+    def drift(self, t: Time, x: Vector) -> Vector:
+        return self.decay * (self.rest(t) - x)
+
+    def begin(self, x: Columns, horizon: Time, noise: Noise) -> _Hidden:
+        return _Hidden(self.activity.begin_posting(x.shape[1]), jnp.zeros_like(x))
+
+    def kick(self, hidden: _Hidden, x: Columns, step: Step) -> Kick:
+        own = column(self.influence.diagonal())
+
+        def hear(state: tuple[Columns, Columns], counts: Columns) -> tuple[Columns, Columns]:
+            change, unsent = state
+            if self.content == "count":
+                return change + self.influence @ counts, unsent
+            said = (x + change) * counts
+            heard = self.influence @ (said + unsent)
+            # Of two posts drawn together, each came first half of the time and moved the other's
+            # author. Sending that with the next posts saves a second product.
+            return change + heard, unsent if step.euler else (counts * heard - own * said) / 2
+
+        posting, (change, unsent), score = self.activity.post(
+            hidden.posting, step, hear, (jnp.zeros_like(x), hidden.unsent)
+        )
+        wander = column(self.noise) * jnp.sqrt(step.length) * step.noise.normal(self.users)
+        return Kick(change + wander, _Hidden(posting, unsent), score)
+
+    def intensity(self, hidden: _Hidden, t: Time, x: Columns) -> Columns:
+        return self.activity.posting_rate(hidden.posting, t)
+
+    def observed(self, intensity: Vector) -> Self:
+        return eqx.tree_at(lambda model: model.activity, self, self.activity.starting_at(intensity))
+
+    def pace(self, horizon: float) -> Pace:
+        posting, rates = self.activity.posting_pace(horizon)
+        matrix, decay = self.influence.visible(), concrete(self.decay)
+        rate = 0.0 if decay is None else float(decay)
+        if matrix is not None and self.content == "opinion":
+            pull = abs(matrix)
+            pull.data *= np.asarray(rates)[pull.indices]
+            rate += rough_radius(pull)
+        return posting._replace(rate=rate)
+
+    def change_rate(self, horizon: float) -> float:
+        return max(self.activity.change_rate(horizon), change_rate(self.base, horizon))
+
+    def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
+        intensity = self.activity.mean_intensity(start, end, nodes)
+
+        def terms(t: Time) -> Terms:
+            rate, diffusion = intensity.at(t), self.noise**2
+            if self.content == "count":
+                return Terms(level=rate, constant=rate, diffusion=diffusion)
+            return Terms(slope=rate, quadratic=rate, diffusion=diffusion)
+
+        return LinearDynamics(
+            self.decay, lambda t: self.influence, terms, intensity.transient, intensity.converged
+        )

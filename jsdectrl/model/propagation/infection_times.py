@@ -1,0 +1,116 @@
+"""Exact cascades: shortest paths under exponential edge lengths, for many paths at once."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jsdectrl.errors import InputError
+from jsdectrl.model.growing.births import waiting_times
+from jsdectrl.model.network import Network
+from jsdectrl.model.process import Columns, Vector, column
+from jsdectrl.numerics.noise import Noise
+
+_BATCH_ENTRIES = 2**21
+
+
+class Outbreak(NamedTuple):
+    """What determines the law of a cascade."""
+
+    rates: Network
+    base: Vector
+    sources: Bool[Array, " users"]
+    horizon: Float[Array, ""]
+
+
+def earliest_arrivals(
+    network: Network, delays: Float[Array, "edges paths"], starts: Columns, horizon: Array
+) -> Columns:
+    """Relax every edge until nothing arrives sooner (Bellman-Ford). Infinite past the horizon."""
+    rows, columns = network.pattern.rows, network.pattern.columns
+
+    def relax(state: tuple[Columns, Array]) -> tuple[Columns, Array]:
+        times = state[0]
+        sooner = times.at[rows].min(times[columns] + delays, indices_are_sorted=True)
+        sooner = jnp.where(sooner <= horizon, sooner, jnp.inf)
+        return sooner, jnp.any(sooner < times)
+
+    return jax.lax.while_loop(lambda state: state[1], relax, (starts, jnp.array(True)))[0]
+
+
+@eqx.filter_jit
+def sample_times(outbreak: Outbreak, key: PRNGKeyArray, paths: int) -> Float[Array, "paths users"]:
+    """The infection times of each path."""
+    outbreak = _refuse_derivative(outbreak)
+    times = jax.lax.map(lambda batch: _draw(outbreak, key, batch).T, _batches(outbreak, paths))
+    return times.reshape(-1, outbreak.rates.users)[:paths]
+
+
+@eqx.filter_jit
+def infected_share(outbreak: Outbreak, key: PRNGKeyArray, paths: int) -> Vector:
+    """The share of paths that infect each user, with the derivative of its expectation."""
+
+    @jax.checkpoint
+    def add(sums: tuple[Vector, Array], batch: Array) -> tuple[tuple[Vector, Array], None]:
+        times = _draw(jax.lax.stop_gradient(outbreak), key, batch)
+        density = _log_density(outbreak, times)
+        weights = (batch < paths) * _one_with_slope(density)
+        infected = jnp.sum(jnp.isfinite(times) * weights, axis=1)
+        return (sums[0] + infected, sums[1] + weights.sum()), None
+
+    nothing = jnp.zeros(outbreak.rates.users), jnp.zeros(())
+    (infected, total), _ = jax.lax.scan(add, nothing, _batches(outbreak, paths))
+    if paths == 1:
+        return infected
+    # Dividing by the total makes the mean the score's baseline, which shrinks it by 1 / paths.
+    share = infected / total
+    return share + (share - jax.lax.stop_gradient(share)) / (paths - 1)
+
+
+def _batches(outbreak: Outbreak, paths: int) -> Int[Array, "batches width"]:
+    size = outbreak.rates.edges + outbreak.rates.users
+    batches = math.ceil(paths / max(_BATCH_ENTRIES // size, 1))
+    return jnp.arange(batches * math.ceil(paths / batches)).reshape(batches, -1)
+
+
+def _draw(outbreak: Outbreak, key: PRNGKeyArray, batch: Int[Array, " paths"]) -> Columns:
+    noise = Noise.from_key(key, batch)
+    delays = waiting_times(outbreak.rates.weights, noise)
+    starts = jnp.where(column(outbreak.sources), 0, waiting_times(outbreak.base, noise.fork(0)))
+    return earliest_arrivals(outbreak.rates, delays, starts, outbreak.horizon)
+
+
+def _log_density(outbreak: Outbreak, times: Columns) -> Float[Array, " paths"]:
+    """Of the times as shares of the horizon, so that it holds the horizon's derivative too."""
+    rates, base, sources, horizon = outbreak
+    rows, columns = rates.pattern.rows, rates.pattern.columns
+    ends = jnp.minimum(times / jax.lax.stop_gradient(horizon), 1)
+    exposed, weights = jnp.maximum(ends[rows] - ends[columns], 0), column(rates.weights)
+    hazard = column(base) + jax.ops.segment_sum(weights * (exposed > 0), rows, rates.users)
+    caught = jnp.isfinite(times) & ~column(sources) & (hazard > 0)
+    survived = jnp.sum(weights * exposed, axis=0) + jnp.sum(column(base) * ends, axis=0)
+    return jnp.log(jnp.where(caught, horizon * hazard, 1)).sum(axis=0) - horizon * survived
+
+
+@jax.custom_jvp
+def _one_with_slope(values: Array) -> Array:
+    return jnp.ones_like(values)
+
+
+_one_with_slope.defjvp(lambda primals, tangents: (_one_with_slope(*primals), tangents[0]))
+
+
+@jax.custom_jvp
+def _refuse_derivative(outbreak: Outbreak) -> Outbreak:
+    return outbreak
+
+
+@_refuse_derivative.defjvp
+def _refuse_derivative_jvp(primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        "sample cannot be differentiated: who is infected does not change smoothly with the rates. "
+        "Differentiate infection_probability or reach."
+    )

@@ -1,0 +1,70 @@
+"""Show new posts to a guided folder's controller, and ask it what to do now."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jsdectrl.control.live.controller import Controller
+from jsdectrl.errors import InputError
+from jsdectrl.io.atomic import check_writable
+from jsdectrl.io.logs import read_log
+from jsdectrl.io.reading.columns.roles import USUAL
+from jsdectrl.io.reading.columns.times import parse_time
+from jsdectrl.io.saved import load, save
+from jsdectrl.workflows.guide import CONTROLLER
+
+
+def act(
+    folder: Path,
+    source: Path,
+    *,
+    reading: Mapping[str, Any],
+    at: str | None = None,
+    remember: bool = False,
+) -> dict[str, Any]:
+    """The `controls` by user's id, their `time`, what became of the `events`, and `notes` on that.
+
+    Args:
+        folder: What `guide` wrote.
+        source: The posts since. It may repeat earlier ones.
+        reading: Options of `read_log`, in place of those with which the first log was read.
+        at: The time to act at, written like the log's. By default that of the latest post.
+        remember: Save the controller afterwards, so that the next log need not repeat this one.
+    """
+    path = folder.expanduser() / CONTROLLER
+    if not path.is_file():
+        raise InputError(
+            f"{folder} holds no {CONTROLLER}. Give a folder that jsdectrl guide wrote."
+        )
+    if remember:
+        check_writable(path)
+    if not isinstance(controller := load(path), Controller):
+        raise InputError(f"{path} is not a controller. Run jsdectrl guide again.")
+    fitted = controller.fitted
+    options = dict(fitted.reading.get("options", {}))
+    if "columns" in reading:
+        options = {name: value for name, value in options.items() if name not in USUAL}
+    options |= reading
+    log = read_log(source, clock=fitted.clock, **options)
+    order = options.get("date_order")
+    time = None if at is None else parse_time(at, fitted.clock, name="--at", order=order)
+    intake = controller.observe(log)
+    controls, time = controller.controls(time), controller.now if time is None else time
+    notes = intake.notes()
+    if time >= controller.end:
+        notes.append(
+            f"The horizon ran out at {fitted.clock.label(controller.end)}, so every control is 0. "
+            "Run jsdectrl guide on the whole log to plan anew."
+        )
+    if remember:
+        save(path, controller)
+    return {
+        "time": fitted.clock.label(time),
+        "time_unit": fitted.clock.unit,
+        "expired": bool(time >= controller.end),
+        "events": intake._asdict(),
+        "notes": notes,
+        "controls": {
+            user: float(f"{u:.6g}") + 0.0 for user, u in zip(fitted.ids, controls, strict=True)
+        },
+    }

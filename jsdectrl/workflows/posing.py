@@ -1,0 +1,131 @@
+"""From a goal and a fit to a problem, with defaults in the log's own units."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from jsdectrl.control.campaigns.budget import meet_budget
+from jsdectrl.control.campaigns.selection import choose_users
+from jsdectrl.errors import InputError
+from jsdectrl.io.durations import parse_duration
+from jsdectrl.io.notes import Notes
+from jsdectrl.io.user_tables import read_mask, read_weights
+from jsdectrl.learning.fitted import Fitted
+from jsdectrl.learning.growth import grow
+from jsdectrl.model.log import Log
+from jsdectrl.model.objectives import Maximize, Track
+from jsdectrl.model.problem import Problem
+from jsdectrl.progress import Progress
+from jsdectrl.report.text import number
+from jsdectrl.workflows.goal import Goal
+
+_RETURNS_IN_A_HORIZON = 20
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The part of a goal that the log settles, so that a fault in it shows before the fit."""
+
+    state: Literal["opinion", "activity"]
+    horizon: float | None
+    interval: float | None
+    weights: dict[str, Float[np.ndarray, " users"]]
+    controlled: Bool[np.ndarray, " users"] | None
+    warnings: list[str]
+
+
+def settle(goal: Goal, log: Log | Fitted) -> Setting:
+    """Read the goal's durations on the log's clock, and its files under the log's ids."""
+    marks, window, notes = log.events.marks, log.events.horizon - log.events.start, Notes()
+    if marks is None and goal.state == "opinion":
+        raise InputError(
+            "No post in the log has an opinion. Name their column with --opinion or --text, or "
+            "leave out --state to guide the activity."
+        )
+    state = "activity" if marks is None or goal.state == "activity" else "opinion"
+    if state == "activity" and (goal.target or 0) < 0:
+        raise InputError(
+            f"--target is {goal.target:g}, but what is guided is the rate of posts. Give 0 or "
+            "more, or name a column of opinions with --opinion."
+        )
+    if goal.growth == "links" and log.addressees is None:
+        raise InputError("--growth links needs who addresses whom. Name that column with --to.")
+    if goal.growth == "births" and len(np.unique(log.events.users)) == len(log.ids):
+        raise InputError(
+            "Every user has posted, so nobody is left for --growth births. List the users who are "
+            "still to come in --network."
+        )
+    horizon = None if goal.horizon is None else parse_duration(goal.horizon, log.clock)
+    interval = None if goal.every is None else parse_duration(goal.every, log.clock)
+    weights = {} if goal.weights is None else read_weights(goal.weights, log.ids, notes)
+    controlled = None if goal.controlled is None else read_mask(goal.controlled, log.ids, notes)
+    reach = len(log.ids) if controlled is None else int(controlled.sum())
+    if goal.best is not None and goal.best > reach:
+        raise InputError(f"--best is {goal.best}, but {reach:,} can be nudged. Choose fewer.")
+
+    if horizon is not None and horizon > window:
+        notes.warnings.append(
+            f"The horizon is {number(horizon / window)} times as long as the log, so the costs "
+            "rest on the model far beyond what was seen. A shorter --horizon is surer."
+        )
+    if state == "opinion" and marks is not None and goal.target is not None:
+        lowest, highest = np.nanmin(marks), np.nanmax(marks)
+        if not lowest <= goal.target <= highest:
+            notes.warnings.append(
+                f"The target lies outside the log's opinions, which run from {lowest:g} to "
+                f"{highest:g}. The model knows no limit to an opinion, but people may."
+            )
+    return Setting(state, horizon, interval, weights, controlled, notes.warnings)
+
+
+def pose(
+    goal: Goal, setting: Setting, fitted: Fitted, *, key: PRNGKeyArray, progress: Progress
+) -> Problem:
+    """The problem that starts where the log ends."""
+    horizon, rho, terminal = _scales(goal, setting, fitted)
+    prices = goal.rho or rho, 1.0, terminal if goal.terminal is None else goal.terminal
+    objective = Maximize(*prices, **setting.weights)
+    if goal.target is not None:
+        objective = Track(goal.target, *prices, **setting.weights)
+    problem = fitted.problem(
+        objective,
+        horizon,
+        guide=setting.state,
+        controlled=setting.controlled,
+        bounds=None if goal.bounds == (None, None) else goal.bounds,
+    )
+    if goal.growth is not None:
+        problem = grow(problem, fitted, goal.growth)
+    if goal.best is not None:
+        chosen = choose_users(problem, goal.best, progress=progress)
+        parts = problem.model, problem.objective, problem.x0, problem.horizon
+        problem = Problem(*parts, chosen, bounds=problem.bounds)
+    if goal.budget is not None:
+        problem = meet_budget(problem, goal.budget, key=key, progress=progress)
+    return problem
+
+
+def _scales(goal: Goal, setting: Setting, fitted: Fitted) -> tuple[float, float, float]:
+    """The horizon, and a ρ and a w_T that give the same policy in any unit of time or state.
+
+    A user left alone returns to rest at the rate `pull`. Tracking then closes about four fifths
+    of the gap to the target, and maximising raises the state by about its usual `size`.
+    """
+    events, window = fitted.events, fitted.events.horizon - fitted.events.start
+    if setting.state == "opinion" and fitted.opinion is not None and events.marks is not None:
+        pull, size = float(fitted.opinion.decay), float(np.nanstd(events.marks)) or 1.0
+    else:
+        decay, users = float(fitted.activity.decay), len(fitted.ids)
+        excitation = float(fitted.activity.excitation.weights.sum()) / users
+        pull = decay - min(excitation, decay * fitted.branching_ratio)
+        size = len(events) / users / window
+    horizon = setting.horizon or _rounded(min(window / 10, _RETURNS_IN_A_HORIZON / pull), 1)
+    response = 1 / (2 * pull + 5 / horizon)
+    rho = response**2 if goal.target is not None else 1 / (size * (pull + 1 / horizon) ** 2)
+    return horizon, _rounded(rho, 2), _rounded(response, 2)
+
+
+def _rounded(value: float, digits: int) -> float:
+    return float(f"{value:.{digits}g}")

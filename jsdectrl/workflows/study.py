@@ -1,0 +1,158 @@
+"""Everything that a report says of one problem: its policy, the costs, and what the policy does."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jsdectrl.control.campaigns.effort import effort_curve
+from jsdectrl.errors import AccuracyWarning
+from jsdectrl.experiments.comparison import compare
+from jsdectrl.experiments.provenance import versions
+from jsdectrl.model.growing.process import Growing
+from jsdectrl.model.hawkes.process import Hawkes
+from jsdectrl.model.objectives import Maximize, Track
+from jsdectrl.model.opinion.process import Opinion
+from jsdectrl.model.policy import Policy, PolicyLike
+from jsdectrl.model.problem import Problem
+from jsdectrl.progress import Progress, silent
+from jsdectrl.report.portrait import Portrait, portray
+from jsdectrl.simulation.resolution import choose_resolution
+
+_FACTORS_ON_RHO = np.array([0.25, 1, 4, 16])
+# Work is counted as users × steps × generations × paths.
+_WORK_FOR_A_POLICY = 1e8
+_WORK_OF_COMPILING = 2e7
+_FEWEST_PATHS, _MOST_PATHS = 8, 256
+
+
+@dataclass(frozen=True)
+class Study:
+    """What `study_problem` returns.
+
+    Attributes:
+        results: Plain values for `results.json` and the page. Costs are per user.
+        policy: The policy that was studied.
+        portrait: What the page plots of its trajectories.
+    """
+
+    results: dict[str, Any]
+    policy: Policy
+    portrait: Portrait
+
+
+def study_problem(
+    problem: Problem,
+    policies: Mapping[str, PolicyLike | str],
+    *,
+    key: PRNGKeyArray,
+    paths: int | None = None,
+    steps: int | None = None,
+    ids: tuple[str, ...] | None = None,
+    progress: Progress = silent,
+) -> Study:
+    """Set a policy beside doing nothing and beside other methods.
+
+    Args:
+        problem: What to guide.
+        policies: As in `compare`. The first is the one studied, and "idle" is added. If the first
+            is "hjb", it is also solved at other prices, for the curve of effort against benefit.
+        key: The noise.
+        paths: The paths for each policy. By default from 256 down to 8, as the problem grows.
+        steps: The number of time steps, as in `simulate`.
+        ids: The users' names.
+        progress: Told of each stage.
+    """
+    with collecting_doubts() as doubts:
+        steps, generations, _ = choose_resolution(problem, steps)
+        work = problem.users * steps * generations
+        paths = paths or _affordable_paths(work)
+        name, methods = next(iter(policies)), {**policies, "idle": "idle"}
+        comparison = compare(problem, methods, key=key, paths=paths, steps=steps, progress=progress)
+        curve, few = None, int(np.clip(_affordable_paths(work) // 4, 2, 8))
+        if policies[name] == "hjb":
+            reused = paths if work * paths < _WORK_OF_COMPILING else few
+            curve = _effort_rows(problem, key, reused, steps, progress)
+        progress("Recording trajectories", 0, 0)
+        portrait = portray(
+            problem, comparison.policies[name], key=key, paths=few, steps=steps, ids=ids
+        )
+    results = {
+        "users": problem.users,
+        "problem": _describe(problem),
+        "policy": name,
+        "policies": comparison.summary(),
+        "paths": paths,
+        "steps": steps,
+        "mean_state": {
+            "start": float(portrait.idle.mean[0]),
+            "idle": float(portrait.idle.mean[-1]),
+            "guided": float(portrait.guided.mean[-1]),
+        },
+        "effort_curve": curve,
+        "most_nudged": [asdict(nudged) for nudged in portrait.nudged],
+        "warnings": [*doubts, *comparison.warnings],
+        "versions": versions(),
+    }
+    return Study(results, comparison.policies[name], portrait)
+
+
+@contextmanager
+def collecting_doubts() -> Iterator[list[str]]:
+    """A list that, once the block has ended, holds each `AccuracyWarning` of it as a sentence."""
+    doubts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        yield doubts
+    doubts += dict.fromkeys(str(w.message) for w in caught if w.category is AccuracyWarning)
+
+
+def _affordable_paths(work: int) -> int:
+    paths = np.clip(_WORK_FOR_A_POLICY / work, _FEWEST_PATHS, _MOST_PATHS)
+    return 2 ** int(np.log2(paths))
+
+
+def _effort_rows(
+    problem: Problem, key: PRNGKeyArray, paths: int, steps: int, progress: Progress
+) -> list[dict[str, float | None]]:
+    rhos = float(problem.objective.rho) * _FACTORS_ON_RHO
+    curve = effort_curve(problem, rhos, key=key, paths=paths, steps=steps, progress=progress)
+    return [
+        {
+            "rho": float(rho) if np.isfinite(rho) else None,
+            "effort": float(effort),
+            "state_cost": float(cost) / problem.users,
+        }
+        for rho, effort, cost in zip(curve.rho, curve.effort, curve.state_cost, strict=True)
+    ]
+
+
+def _describe(problem: Problem) -> dict[str, Any]:
+    model, objective, mask = problem.model, problem.objective, problem.controlled
+    growth = None
+    if isinstance(model, Growing):
+        model, growth = model.model, model.summary(float(problem.horizon))
+    return {
+        "state": {Opinion: "opinion", Hawkes: "activity"}.get(type(model), "state"),
+        "objective": {Track: "track", Maximize: "maximize"}.get(type(objective), "own"),
+        "target": _shared(objective.target) if isinstance(objective, Track) else None,
+        "horizon": _shared(problem.horizon),
+        "rho": _shared(objective.rho),
+        "running": _shared(objective.running),
+        "terminal": _shared(objective.terminal),
+        "controlled": problem.users if mask is None else int(mask.sum()),
+        "growth": growth,
+        "bounds": None if problem.bounds is None else [_shared(side) for side in problem.bounds],
+    }
+
+
+def _shared(values: Any) -> float | None:
+    """The one finite number that holds for all users and times, as it was typed, or None."""
+    if callable(values):
+        return None
+    distinct = np.unique(np.asarray(values))
+    return float(str(distinct[0])) if len(distinct) == 1 and np.isfinite(distinct[0]) else None
