@@ -83,7 +83,7 @@ def events() -> None:
             try:
                 found = timed(partial(make(excitation), float(horizon)), 4)
             except ImportError:
-                print(f"  {make.__name__} is not installed: see docs/performance.md")
+                print(f"  {make.__name__} is not installed: see docs/explanation/performance.md")
                 continue
             expected = expected_events(excitation, horizon)
             # A count's variance is about its mean over (1 − branching ratio)².

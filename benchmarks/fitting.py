@@ -67,7 +67,7 @@ def fit() -> None:
         try:
             found = timed(work, repeats)
         except ImportError as missing:
-            print(f"  {name} needs {missing.name}: see docs/performance.md")
+            print(f"  {name} needs {missing.name}: see docs/explanation/performance.md")
             return
         ratio = np.abs(np.linalg.eigvals(found.result)).max()
         show(name, found, f"error of B {error(found.result):.2f}, radius of B {ratio:.3f}")

@@ -66,7 +66,9 @@ def test_every_example_describes_a_problem(path):
     problem = case.draft()
     scenario_policies.check_policies(case, problem)
     assert problem.users == (case.settings.users or len(case.ids))
-    assert path.name in (EXAMPLES.parent / "docs" / "scenarios.md").read_text(encoding="utf-8")
+    assert path.name in (EXAMPLES.parent / "docs/reference/scenarios.md").read_text(
+        encoding="utf-8"
+    )
 
 
 def test_an_edge_file_gives_the_users_the_direction_and_the_weights():
