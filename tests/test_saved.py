@@ -15,6 +15,8 @@ import scipy.sparse as sp
 
 import jsdectrl as jc
 from jsdectrl.io.saved import is_saved
+from jsdectrl.io.saving import kinds
+from jsdectrl.io.saving import values as encoding
 from jsdectrl.io.saving.archive import INDEX
 from jsdectrl.io.saving.kinds import KINDS
 from jsdectrl.model.growing.process import Growing
@@ -66,7 +68,27 @@ def test_every_kind_is_in_an_earlier_file_and_stores_all_its_fields():
         if kind.parts is None and dataclasses.is_dataclass(kind.type):
             # The remainders of events follow from their times.
             fields = {field.name for field in dataclasses.fields(kind.type)} - {"remainders"}
-            assert fields == set(kind.fields.split())
+            assert fields == set(kind.attributes.values())
+
+
+def test_an_earlier_file_opens_after_attributes_are_added_and_renamed(path, monkeypatch):
+    class Later(eqx.Module):
+        nodes: jax.Array
+        gain: jax.Array
+        offset: jax.Array
+        bounds: tuple
+        delay: float = 2.5
+        notes: tuple = eqx.field(default_factory=tuple)
+
+    before = jc.load(FOLDER / "solution.jsd").policy
+    later = kinds._module(Later, "times=nodes gain offset bounds delay notes")
+    monkeypatch.setitem(KINDS, "linear_policy", later)
+    monkeypatch.setitem(encoding._NAMES, Later, "linear_policy")
+    policy = jc.load(FOLDER / "solution.jsd").policy
+    assert (policy.delay, policy.notes) == (2.5, ())
+    np.testing.assert_array_equal(policy.nodes, before.times)
+    assert eqx.tree_equal(again(path, policy), policy)
+    assert "times" in json.loads(members(path)[INDEX])["content"]
 
 
 def test_a_controller_goes_on_alike_after_a_save(path):

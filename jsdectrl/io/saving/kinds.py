@@ -1,8 +1,8 @@
 """What can be saved, under which names.
 
-These names are the format: files of every earlier release hold them. Rename a class or an
-attribute freely and mend its entry here, but never rename or remove a kind or a field. A new field
-needs a default in `build`, as earlier files lack it.
+These names are the format: files of every earlier release hold them, so never rename or remove a
+kind or a field. Classes and attributes may be renamed freely: write `field=attribute` where the two
+differ. A new field needs a default in its class, which earlier files then get.
 """
 
 import dataclasses
@@ -45,16 +45,22 @@ class Kind(NamedTuple):
 
     Attributes:
         type: The class.
-        fields: The names of what is stored, with spaces between.
-        build: Makes the object from its fields, as keywords. By default the class itself, which
-            checks them as it checks a user's.
-        parts: Gives the fields' values by name. By default they are the object's attributes.
+        fields: The stored names, with spaces between, each as `field` or `field=attribute`.
+        build: Makes the object from keywords named as the attributes. By default the class
+            itself, which checks them as it checks a user's.
+        parts: Gives the values by attribute name. By default they are read off the object.
     """
 
     type: type
     fields: str
     build: Callable[..., Any] | None = None
     parts: Callable[[Any], dict[str, Any]] | None = None
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        """The attribute that each stored field holds."""
+        entries = (entry.partition("=") for entry in self.fields.split())
+        return {field: attribute or field for field, _, attribute in entries}
 
 
 def _assembled(cls: type, **fields: Any) -> Any:
@@ -71,8 +77,18 @@ def _assembled(cls: type, **fields: Any) -> Any:
 
     module = object.__new__(cls)
     for field in dataclasses.fields(cls):
-        object.__setattr__(module, field.name, jax.tree.map(on_device, fields[field.name]))
+        value = fields[field.name] if field.name in fields else _default(field)
+        object.__setattr__(module, field.name, jax.tree.map(on_device, value))
     return module
+
+
+def _default(field: dataclasses.Field[Any]) -> Any:
+    """The value of a field that was added after a file was written."""
+    if field.default_factory is not dataclasses.MISSING:
+        return field.default_factory()
+    if field.default is dataclasses.MISSING:
+        raise KeyError(field.name)
+    return field.default
 
 
 def _module(cls: type, fields: str) -> Kind:

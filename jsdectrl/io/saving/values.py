@@ -36,9 +36,11 @@ def encode(value: Any, arrays: Arrays, place: str) -> Any:
         return {"kind": "array", "file": arrays.put(np.asarray(value))}
     if name := _NAMES.get(type(value)):
         kind = KINDS[name]
-        keys = kind.fields.split()
-        parts = kind.parts(value) if kind.parts else {key: getattr(value, key) for key in keys}
-        return {"kind": name} | {key: encode(parts[key], arrays, f"{place}.{key}") for key in parts}
+        fields = {attribute: field for field, attribute in kind.attributes.items()}
+        parts = kind.parts(value) if kind.parts else {key: getattr(value, key) for key in fields}
+        return {"kind": name} | {
+            fields[key]: encode(part, arrays, f"{place}.{key}") for key, part in parts.items()
+        }
     if type(value) in (list, tuple):
         items = [encode(item, arrays, f"{place}[{k}]") for k, item in enumerate(value)]
         return items if isinstance(value, list) else {"kind": "tuple", "items": items}
@@ -84,7 +86,7 @@ def decode(node: Any, arrays: Arrays) -> Any:
     if name not in KINDS:
         raise UnknownError(f"the kind {name!r:.40}")
     kind = KINDS[name]
-    if unknown := sorted(node.keys() - {"kind", *kind.fields.split()}):
+    if unknown := sorted(node.keys() - {"kind", *kind.attributes}):
         raise UnknownError(f"the field {unknown[0]!r:.40} of a {name}")
-    fields = {key: decode(item, arrays) for key, item in node.items() if key != "kind"}
-    return (kind.build or kind.type)(**fields)
+    stored = {name: node[field] for field, name in kind.attributes.items() if field in node}
+    return (kind.build or kind.type)(**{key: decode(item, arrays) for key, item in stored.items()})
