@@ -5,6 +5,7 @@ from importlib.metadata import version
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if version("jaxlib").startswith("0.10."):
     # Its older code generator compiles in 60% of the time. Later releases refuse the flag.
+    # An empty XLA_FLAGS keeps the default, as `.ci/run` does for the numerical tests.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 import jax

@@ -10,7 +10,7 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from docs.build_api import reference
+import jsdectrl as jc
 
 ROOT = Path(__file__).parents[2]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
@@ -51,5 +51,7 @@ def test_links_lead_somewhere(page):
             assert heading in [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
 
 
-def test_the_api_reference_is_current():
-    assert text_of(ROOT / "docs/api.md") == reference(), "Run python docs/build_api.py"
+def test_the_reference_lists_every_export_once():
+    text = "".join(map(text_of, ROOT.glob("docs/reference/api/*.md")))
+    exports = {*jc.__all__, *(f"baselines.{name}" for name in jc.baselines.__all__)} - {"baselines"}
+    assert sorted(re.findall(r"^::: jsdectrl\.(\S+)", text, re.MULTILINE)) == sorted(exports)
