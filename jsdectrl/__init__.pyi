@@ -25,6 +25,7 @@ from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import ReadingWarning as ReadingWarning
 from .errors import SolveError as SolveError
+from .errors import Status as Status
 from .experiments.comparison import Comparison as Comparison
 from .experiments.comparison import compare as compare
 from .experiments.example import example_log as example_log

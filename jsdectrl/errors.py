@@ -1,5 +1,29 @@
 """What jsdectrl raises and warns of. Every message names the cause and the cure."""
 
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """How a computation ended. Compiled code cannot raise an error, so its result holds this.
+
+    A result's `status` is an integer array, as `jit` and `vmap` need, and compares with these:
+    `solution.status == Status.SOLVED`. `Status(int(solution.status))` names it, and the result's
+    `check()` explains it.
+
+    Attributes:
+        SOLVED: Success.
+        DIVERGED: The cost is not finite.
+        OUT_OF_STEPS: The dense solver did not reach time 0.
+        NO_FIXED_POINT: The sparse solver's iteration did not converge.
+        NO_MEAN_INTENSITY: The iteration for the mean intensity did not converge.
+    """
+
+    SOLVED = 0
+    DIVERGED = 1
+    OUT_OF_STEPS = 2
+    NO_FIXED_POINT = 3
+    NO_MEAN_INTENSITY = 4
+
 
 class InputError(ValueError):
     """An argument or a file cannot be used as given."""

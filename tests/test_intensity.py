@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jsdectrl as jc
-from jsdectrl.control.hjb.centred import DIVERGED, SOLVED, Plan
+from jsdectrl.control.hjb.centred import Plan
 from jsdectrl.control.policies import path_plans
 from jsdectrl.control.policies.linear import LinearPolicy
 
@@ -74,7 +74,9 @@ def starts(monkeypatch):
         jax.debug.callback(lambda t: calls.append(float(t)), start)
         times, still = jnp.linspace(start, HORIZON, method.nodes), jnp.zeros((method.nodes, 3))
         policy = LinearPolicy(times, jnp.zeros((method.nodes, 3, 3)), still - problem.x0)
-        return Plan(jnp.zeros(()), policy, jnp.where(start > 3, DIVERGED, SOLVED))
+        return Plan(
+            jnp.zeros(()), policy, jnp.where(start > 3, jc.Status.DIVERGED, jc.Status.SOLVED)
+        )
 
     monkeypatch.setattr(path_plans, "plan", plan)
     return calls

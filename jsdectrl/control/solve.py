@@ -7,19 +7,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jsdectrl.control.hjb.centred import (
-    DIVERGED,
-    NO_FIXED_POINT,
-    NO_MEAN_INTENSITY,
-    OUT_OF_STEPS,
-    SOLVED,
-    Plan,
-    centre_problem,
-)
+from jsdectrl.control.hjb.centred import Plan, centre_problem
 from jsdectrl.control.hjb.dense import default_tolerance, solve_dense
 from jsdectrl.control.hjb.sparse import solve_sparse
 from jsdectrl.control.policies.linear import LinearPolicy
-from jsdectrl.errors import InputError, SolveError
+from jsdectrl.errors import InputError, SolveError, Status
 from jsdectrl.model.checks import as_count, as_scalar, check_choice, concrete
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.schedule import Time
@@ -29,14 +21,14 @@ _MOST_DENSE_USERS = 2000
 _MOST_AUTO_DENSE_USERS = 300
 _MOST_AUTO_DENSE_DECAYS = 1000
 _FAILURES = {
-    DIVERGED: "The cost is not finite: the state grows faster than the controlled users can hold "
-    "it. Shorten the horizon, control more users, or weaken the network.",
-    OUT_OF_STEPS: f"The dense solver did not reach time 0 in {MOST_STEPS:,} steps: the cost "
+    Status.DIVERGED: "The cost is not finite: the state grows faster than the controlled users can "
+    "hold it. Shorten the horizon, control more users, or weaken the network.",
+    Status.OUT_OF_STEPS: f"The dense solver did not reach time 0 in {MOST_STEPS:,} steps: the cost "
     'diverges, or the rates are too fast for the horizon. Use method="sparse", or shorten it.',
-    NO_FIXED_POINT: "The sparse solver did not converge: the mean state is unstable or nearly so. "
-    'Use method="dense", control more users, lower rho, or shorten the horizon.',
-    NO_MEAN_INTENSITY: "The mean intensity did not converge: the activity is explosive or nearly "
-    "so. Lower its excitation, or shorten the horizon.",
+    Status.NO_FIXED_POINT: "The sparse solver did not converge: the mean state is unstable or "
+    'nearly so. Use method="dense", control more users, lower rho, or shorten the horizon.',
+    Status.NO_MEAN_INTENSITY: "The mean intensity did not converge: the activity is explosive or "
+    "nearly so. Lower its excitation, or shorten the horizon.",
 }
 
 
@@ -47,8 +39,8 @@ class Solution(eqx.Module):
         value: The expected total cost from x0. It is exact for the dense method, a deterministic
             intensity and no bounds. With bounds it is that of the problem without them.
         policy: `policy(t, x)` is the control for all users.
-        status: 0 for success. Under `jit` and `vmap` a failure cannot raise an error; it sets this,
-            makes the value and the controls NaN, and `check` explains it afterwards.
+        status: A `Status`, as an integer array. Under `jit` and `vmap` a failure cannot raise an
+            error; it sets this, makes the value and the controls NaN, and `check` explains it.
         method: "dense" or "sparse".
     """
 
@@ -61,7 +53,7 @@ class Solution(eqx.Module):
         """Raise `SolveError` if the solve, or any of a batch of them, failed."""
         status = concrete(self.status)
         if status is not None and status.any():
-            raise SolveError(_FAILURES[int(status.max())])
+            raise SolveError(_FAILURES[Status(int(status.max()))])
 
 
 class Method(NamedTuple):
@@ -133,9 +125,9 @@ def plan(
     else:
         tolerance = jnp.asarray(default_tolerance()) if tolerance is None else tolerance
         value, policy, status = solve_dense(centred, method.nodes, tolerance)
-    status = jnp.where((status == SOLVED) & ~jnp.isfinite(value), DIVERGED, status)
-    status = jnp.where(centred.converged, status, NO_MEAN_INTENSITY)
+    status = jnp.where((status == Status.SOLVED) & ~jnp.isfinite(value), Status.DIVERGED, status)
+    status = jnp.where(centred.converged, status, Status.NO_MEAN_INTENSITY)
     # A product, so that the gradient of a failed solve is NaN too.
-    spoiled = jnp.where(status == SOLVED, 1, jnp.nan)
+    spoiled = jnp.where(status == Status.SOLVED, 1, jnp.nan)
     policy = LinearPolicy(policy.times, policy.gain, policy.offset * spoiled, problem.bounds)
     return Plan(value * spoiled, policy, status)

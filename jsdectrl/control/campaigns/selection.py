@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jsdectrl.control.hjb.centred import SOLVED, Centred, centre_problem
+from jsdectrl.control.hjb.centred import Centred, centre_problem
 from jsdectrl.control.hjb.sparse import solve_sparse
 from jsdectrl.control.solve import choose_method
-from jsdectrl.errors import InputError, SolveError
+from jsdectrl.errors import InputError, SolveError, Status
 from jsdectrl.model.checks import as_count
 from jsdectrl.model.network import Network
 from jsdectrl.model.problem import Problem, check_problem
@@ -184,7 +184,7 @@ def _appraise(
     (cost, status), (slope, push) = jax.value_and_grad(value, (0, 1), has_aux=True)(
         authority, centred.pull
     )
-    solved = (status == SOLVED) & centred.converged & jnp.isfinite(cost)
+    solved = (status == Status.SOLVED) & centred.converged & jnp.isfinite(cost)
     return jnp.where(solved, cost, jnp.inf), -slope, push, _curvature(centred, authority)
 
 

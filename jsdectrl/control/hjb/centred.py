@@ -20,8 +20,6 @@ from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Operator, Terms, Vector
 from jsdectrl.model.schedule import Time
 
-SOLVED, DIVERGED, OUT_OF_STEPS, NO_FIXED_POINT, NO_MEAN_INTENSITY = range(5)
-
 
 class Plan(NamedTuple):
     """What a solver returns."""

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jsdectrl.control.hjb.centred import OUT_OF_STEPS, SOLVED, Centred, Plan
+from jsdectrl.control.hjb.centred import Centred, Plan
 from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.errors import Status
 from jsdectrl.model.process import column
 from jsdectrl.numerics.curves import graded
 from jsdectrl.numerics.fusion import apart
@@ -49,7 +50,7 @@ def solve_dense(problem: Centred, nodes: int, tolerance: Float[Array, ""]) -> Pl
     waiting = jax.vmap(problem.presence)(times).waiting()
     origin = jax.vmap(problem.centre)(times) + waiting
     offset = g * (v - jnp.sum(P * origin[:, None], axis=2) + jnp.diagonal(P, 0, 1, 2) * waiting)
-    status = jnp.where(finished, SOLVED, OUT_OF_STEPS)
+    status = jnp.where(finished, Status.SOLVED, Status.OUT_OF_STEPS)
     return Plan(value, LinearPolicy(times, g[:, None] * P, offset), status)
 
 

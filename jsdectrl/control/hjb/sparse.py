@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdectrl.control.hjb.centred import NO_FIXED_POINT, SOLVED, Centred, Plan
+from jsdectrl.control.hjb.centred import Centred, Plan
 from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.errors import Status
 from jsdectrl.numerics.curves import graded_grid, quadrature
 from jsdectrl.numerics.fixed_point import fixed_point
 from jsdectrl.numerics.relaxation import phi, relax
@@ -75,7 +76,7 @@ def solve_sparse(problem: Centred, nodes: int) -> Plan:
     rest = jnp.sum(rest + who.arriving(2, m) * p, axis=1) / 2
     value = jnp.sum(quadrature(times) * (problem.running * state + rest))
     policy = LinearPolicy(times, g * p, g * (s - p * jax.vmap(problem.centre)(times)))
-    status = jnp.where(converged, SOLVED, NO_FIXED_POINT)
+    status = jnp.where(converged, Status.SOLVED, Status.NO_FIXED_POINT)
     return Plan(value + problem.terminal * state[-1], policy, status)
 
 

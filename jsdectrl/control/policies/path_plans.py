@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
 from jaxtyping import PyTree
 
-from jsdectrl.control.hjb.centred import SOLVED
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.solve import Method, choose_method, plan, solve
+from jsdectrl.errors import Status
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.schedule import Time
 
@@ -40,7 +40,7 @@ def plan_for_path(
     def solved(arrays: PyTree, start: Time, fallback: LinearPolicy) -> LinearPolicy:
         _, policy, status = plan(eqx.combine(arrays, static), method, start)
         return jax.tree.map(
-            lambda new, old: jnp.where(status == SOLVED, new, old), policy, fallback
+            lambda new, old: jnp.where(status == Status.SOLVED, new, old), policy, fallback
         )
 
     # `sequential_vmap` has no transpose, so the way back takes turns by a rule of its own.
