@@ -1,11 +1,11 @@
 """Exact Hawkes events in O(events).
 
-A Hawkes process is a branching process. Immigrants arrive at the base rate, and each event of j has
-Poisson(B[i, j] / ω) children at i, after Exp(ω) delays. Every event, born or promised, has a slot
-in one buffer, which is filled a chunk at a time.
+A Hawkes process is a branching process (Hawkes and Oakes, 1974). Immigrants arrive at the base
+rate, by thinning (Lewis and Shedler, 1979), and each event of j has Poisson(B[i, j] / ω) children
+at i, after Exp(ω) delays. Every event has a slot in one buffer, which is filled a chunk at a time.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,8 +17,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.checks import as_count, as_key, concrete
 from jsdectrl.model.events import Events
+from jsdectrl.model.hawkes.kernel import fade
 from jsdectrl.model.hawkes.process import Hawkes
-from jsdectrl.model.schedule import Schedule, at, sampled
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson
 
@@ -35,7 +35,7 @@ class _Sources(NamedTuple):
     cumulative: Float[Array, " edges+1"]
     """The running sum of the expected children along the edges."""
     guide: Int[Array, " edges+1"]
-    """For a source with d edges, those at which each of d equal parts of its brood begins."""
+    """For a source with d edges, those at which each of d equal parts of its offspring begins."""
 
     @classmethod
     def of(cls, starts: np.ndarray, children: np.ndarray, expected: np.ndarray) -> "_Sources":
@@ -45,7 +45,7 @@ class _Sources(NamedTuple):
         return cls(*map(jnp.asarray, (starts, children, cumulative, guide.astype(np.int32))))
 
     def child(self, source: Int[Array, " slots"], pick: Float[Array, " slots"]) -> Array:
-        """The user at the share `pick` of each source's brood."""
+        """The user at the share `pick` of each source's offspring."""
         first, end = self.starts[source], self.starts[source + 1]
         place = self.cumulative[first] + pick * (self.cumulative[end] - self.cumulative[first])
         part = first + (pick * (end - first)).astype(first.dtype)
@@ -69,7 +69,7 @@ class _Buffer(NamedTuple):
     eldest: Int[Array, ""]
     """No earlier slot has a child still to be filled in."""
     filled: Int[Array, ""]
-    promised: Int[Array, ""]
+    reserved: Int[Array, ""]
     excess: Float[Array, ""]
     """The highest ratio of a base rate to the ceiling that it was thinned from."""
 
@@ -98,7 +98,7 @@ def sample_events(
         )
     horizon = Events([], [], horizon).horizon
     activity.check(horizon)
-    ceiling = _ceiling(activity, horizon)
+    ceiling = np.broadcast_to(activity.base_rate.ceiling(horizon), activity.users)
     while True:
         with jax.enable_x64(True):
             buffer = _sample(activity, ceiling, horizon, key, max_events)
@@ -108,17 +108,6 @@ def sample_events(
     times, users = (np.asarray(part)[2 : int(buffer.filled)] for part in buffer[:2])
     born = times <= horizon
     return Events(times[born], users[born], horizon, population=activity.users)
-
-
-def _ceiling(activity: Hawkes, horizon: float) -> Float[np.ndarray, " users"]:
-    """A rate that each user's base stays under. For a function it is a guess, checked later."""
-    base = activity.base
-    if isinstance(base, Schedule):
-        highest = np.asarray(base.values).max(axis=0)
-    else:
-        course: Any = sampled(base, horizon, max(65, min(4099, 2**24 // activity.users)))
-        highest = course.max(axis=0) * (1.2 if callable(base) else 1.0)
-    return np.broadcast_to(highest, activity.users).astype(np.float64)
 
 
 def _sample(
@@ -141,7 +130,7 @@ def _sample(
         slots = max(2**16, 2 ** int(np.ceil(np.log2(min(guess, max_events) + 2))))
         arrays = jnp.asarray(ceiling), jnp.asarray(horizon)
         buffer = _fill(activity, sources, *arrays, key, slots)
-        needed = int(buffer.promised) - 2
+        needed = int(buffer.reserved) - 2
         if int(buffer.filled) - 2 == needed <= max_events:
             return buffer
         guess = 2 * needed
@@ -161,12 +150,8 @@ def _fill(
     slots: int,
 ) -> _Buffer:
     users, decay = activity.users, activity.decay
-    broods = jnp.diff(sources.cumulative[sources.starts])
+    offspring = jnp.diff(sources.cumulative[sources.starts])
     shortfall = jnp.minimum(activity.initial_excess(0.0), 0)
-
-    def base_rate(event: tuple[Array, Array]) -> Array:
-        t, user = event
-        return jnp.broadcast_to(at(activity.base, t), users)[user]
 
     def fill_chunk(buffer: _Buffer) -> _Buffer:
         # Parents come in the order of their children, so only a short stretch of them counts.
@@ -174,21 +159,19 @@ def _fill(
         passed = jnp.zeros(_CHUNK + 2, jnp.int32).at[jnp.clip(due, 0, _CHUNK + 1)].add(1)
         passed = jnp.cumsum(passed)
         parent, slot = buffer.eldest + passed[:_CHUNK], buffer.filled + jnp.arange(_CHUNK)
-        promised = (slot < buffer.promised) & (passed[:_CHUNK] < _PARENTS)
-        noise, count = first_noise.fork(buffer.filled), promised.sum()
+        reserved = (slot < buffer.reserved) & (passed[:_CHUNK] < _PARENTS)
+        noise, count = first_noise.fork(buffer.filled), reserved.sum()
         pick, delay, low_bits, thin = noise.uniform(4 * _CHUNK // _LANES).reshape(4, _CHUNK)
         source = buffer.sources[parent]
         user, immigrant = sources.child(source, pick), source == users
         # A second draw fills in the low bits, or long runs would hold ties.
         delay = delay + (low_bits - 0.5) * 2.0**-32
         t = jnp.where(immigrant, delay * horizon, buffer.times[parent] - jnp.log(delay) / decay)
-        rate = ceiling[user]
-        if callable(activity.base):
-            rate = jax.lax.map(base_rate, (t, user), batch_size=_CHUNK if users < 512 else 64)
-        share = (rate + shortfall[user] * jnp.exp(-decay * t)) / ceiling[user]
-        share = jnp.where(immigrant & promised, share, 1)
-        born = promised & (t <= horizon) & (thin <= share + 1e-7)
-        ends = buffer.promised + _running_total(noise.fork(0), born * broods[user])
+        rate = activity.base_rate.at_events(user, 0.0, t)
+        share = (rate + shortfall[user] * fade(decay, t)) / ceiling[user]
+        share = jnp.where(immigrant & reserved, share, 1)
+        born = reserved & (t <= horizon) & (thin <= share + 1e-7)
+        ends = buffer.reserved + _running_total(noise.fork(0), born * offspring[user])
 
         def write(into: Array, values: Array) -> Array:
             return jax.lax.dynamic_update_slice(into, values.astype(into.dtype), (buffer.filled,))
@@ -196,7 +179,7 @@ def _fill(
         return _Buffer(
             write(buffer.times, jnp.where(born, t, jnp.inf)),
             write(buffer.sources, user),
-            write(buffer.ends, jnp.where(promised, jnp.minimum(ends, unborn), unborn)),
+            write(buffer.ends, jnp.where(reserved, jnp.minimum(ends, unborn), unborn)),
             buffer.eldest + passed[count],
             buffer.filled + count,
             ends[-1],
@@ -206,7 +189,7 @@ def _fill(
     # The first two slots hold the parents of the immigrants and of the initial excess.
     unborn, size = np.iinfo(np.int32).max, slots + _PARENTS
     first_noise = Noise.from_key(key, jnp.arange(_LANES))
-    ends = 2 + _running_total(first_noise, jnp.pad(broods[users:], (0, _LANES - 2)))[:2]
+    ends = 2 + _running_total(first_noise, jnp.pad(offspring[users:], (0, _LANES - 2)))[:2]
     start = _Buffer(
         jnp.zeros(size),
         jnp.zeros(size, jnp.int32).at[:2].set(np.array([users, users + 1], np.int32)),
@@ -217,12 +200,12 @@ def _fill(
         jnp.zeros(()),
     )
     return jax.lax.while_loop(
-        lambda buffer: (buffer.filled < buffer.promised) & (buffer.promised <= slots),
+        lambda buffer: (buffer.filled < buffer.reserved) & (buffer.reserved <= slots),
         fill_chunk,
         start,
     )
 
 
-def _running_total(noise: Noise, broods: Float[Array, " slots"]) -> Int[Array, " slots"]:
+def _running_total(noise: Noise, offspring: Float[Array, " slots"]) -> Int[Array, " slots"]:
     """The running sum of Poisson numbers of children."""
-    return jnp.cumsum(poisson(noise, broods.reshape(-1, _LANES)).ravel().astype(int))
+    return jnp.cumsum(poisson(noise, offspring.reshape(-1, _LANES)).ravel().astype(int))

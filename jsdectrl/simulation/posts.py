@@ -4,15 +4,17 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.checks import as_key, as_per_user, as_scalar
 from jsdectrl.model.events import Events
-from jsdectrl.model.hawkes.process import Hawkes
+from jsdectrl.model.hawkes.base_rate import as_base_rate
+from jsdectrl.model.hawkes.kernel import fade
 from jsdectrl.model.opinion.process import Opinion
-from jsdectrl.model.schedule import Varying, at
+from jsdectrl.model.schedule import at
 from jsdectrl.numerics.chains import recur
 from jsdectrl.simulation.events import sample_events
 
@@ -35,20 +37,24 @@ def sample_posts(
     Followers are moved by what a post shows, its measurement noise included, as `fit` assumes.
 
     Args:
-        model: An `Opinion` whose activity is a `Hawkes`.
+        model: The opinions and their activity.
         horizon: T.
         key: The same key gives the same posts.
         measurement_noise: σ, the standard deviation of a mark around its author's opinion.
         x0: The opinions at time 0. By default, b plus the stationary spread that θ causes.
     """
-    if not isinstance(model, Opinion) or not isinstance(model.activity, Hawkes):
-        raise InputError("sample_posts needs an Opinion whose activity is a Hawkes.")
+    if not isinstance(model, Opinion):
+        raise InputError("sample_posts needs an Opinion. For a Hawkes, use sample_events.")
     error = float(as_scalar("measurement_noise", measurement_noise, "not negative"))
     x0 = None if x0 is None else np.asarray(as_per_user("x0", x0, model.users), np.float64)
-    timing, wording = jax.random.split(as_key(key))
+    timing, marking = jax.random.split(as_key(key))
     events = sample_events(model.activity, horizon, key=timing)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(wording)))
-    unmoved = _base_at(model.base, events) + _wander(model, events, x0, rng)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(marking)))
+    with jax.enable_x64(True):
+        base = as_base_rate(model.base).at_events(
+            jnp.asarray(events.users), 0.0, jnp.asarray(events.times)
+        )
+    unmoved = np.asarray(base, np.float64) + _deviations(model, events, x0, rng)
     with np.errstate(over="ignore", invalid="ignore"):
         marks = _add_influence(model, events, unmoved + error * rng.standard_normal(len(events)))
     if not np.isfinite(marks).all():
@@ -56,17 +62,7 @@ def sample_posts(
     return Events(events.times, events.users, horizon, marks, population=model.users)
 
 
-def _base_at(base: Varying, events: Events) -> Values:
-    if not callable(base):
-        return np.broadcast_to(np.asarray(base, np.float64), events.population)[events.users]
-
-    def one(post: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return jax.numpy.broadcast_to(base(post[0]), events.population)[post[1]]
-
-    return np.asarray(jax.lax.map(one, (events.times, events.users), batch_size=64), np.float64)
-
-
-def _wander(
+def _deviations(
     model: Opinion, events: Events, x0: np.ndarray | None, rng: np.random.Generator
 ) -> Values:
     """Each author's Ornstein-Uhlenbeck deviation from b at each post."""
@@ -77,11 +73,11 @@ def _wander(
     if x0 is not None:
         start[:] = x0 - np.asarray(at(model.base, 0.0))
     first = np.diff(users, prepend=-1) != 0
-    fade = np.exp(-decay * np.where(first, times, np.diff(times, prepend=0.0)))
-    fresh = spread[users] * np.sqrt(1 - fade**2) * rng.standard_normal(len(times))
-    wander = np.empty(len(times))
-    wander[order] = recur(fade * ~first, fresh + first * fade * start[users])
-    return wander
+    kept = fade(decay, np.where(first, times, np.diff(times, prepend=0.0)))
+    fresh = spread[users] * np.sqrt(1 - kept**2) * rng.standard_normal(len(times))
+    deviations = np.empty(len(times))
+    deviations[order] = recur(kept * ~first, fresh + first * kept * start[users])
+    return deviations
 
 
 def _add_influence(model: Opinion, events: Events, marks: Values) -> Values:

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jsdectrl.errors import InputError
-from jsdectrl.learning.activity.base_rates import base_at_events, base_integral
 from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.numerics.sparse import Pattern
@@ -68,7 +67,7 @@ def _log_likelihood(activity: Hawkes, events: Events) -> Float[Array, ""]:
     decay, network = activity.decay, activity.excitation
     start, length = events.start, events.horizon - events.start
     excess = activity.initial_excess(start)
-    expected = base_integral(activity.base, activity.users, start, events.horizon)
+    expected = activity.base_rate.integral(start, length, panels=4096).mean() * activity.users
     expected -= excess.sum() * jnp.expm1(-decay * length) / decay
     if not len(events):
         return -expected
@@ -83,7 +82,7 @@ def _log_likelihood(activity: Hawkes, events: Events) -> Float[Array, ""]:
     broods = network.transposed(jnp.ones(activity.users)) / decay
     expected -= jnp.sum(broods[users] * jnp.expm1(-decay * remaining))
 
-    rates = base_at_events(activity.base, users, start, ages) + excess[users] * jnp.exp(
+    rates = activity.base_rate.at_events(users, start, ages) + excess[users] * jnp.exp(
         -decay * ages
     )
     if network.edges:

@@ -14,7 +14,7 @@ from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_array, as_scalar, concrete
 from jsdectrl.model.growing.births import Births, waiting_score
 from jsdectrl.model.growing.links import Links, Weights, make_links
-from jsdectrl.model.growing.mean_intensity import GrowingIntensity
+from jsdectrl.model.hawkes.mean_intensity import Growth
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.network import Network
 from jsdectrl.model.opinion.process import Opinion
@@ -217,10 +217,12 @@ class Growing(Model):
 
         model, networks = self.model, self._each_network(expected)
         if isinstance(model, Opinion):
-            activity: Any = model.activity
-            planned = GrowingIntensity(activity, networks[1], presence)
-            model = eqx.tree_at(lambda opinion: opinion.activity, model, planned)
-        dynamics = model.linear_dynamics(start, end, nodes)
+            growth = Growth(networks[1], presence)
+            dynamics = model.dynamics_given(
+                model.activity.mean_intensity(start, end, nodes, growth)
+            )
+        else:
+            dynamics = model.linear_dynamics(start, end, nodes)
         fastest = sum(part.rate.max() for part in (self.births, self.links) if part is not None)
         dynamics = dynamics._replace(network=networks[0], transient=dynamics.transient + fastest)
         return dynamics if self.births is None else dynamics._replace(presence=presence)

@@ -7,17 +7,18 @@ first thing in the next step, so every event has exactly the right number.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jsdectrl.model.hawkes.activity import Listener
 from jsdectrl.model.process import Columns, Step
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson, score
 from jsdectrl.numerics.relaxation import phi
+
+Listener = TypeVar("Listener")
 
 
 class Excitation(NamedTuple):

@@ -1,18 +1,19 @@
-"""Activity that excites more activity."""
+"""The multivariate Hawkes process (Hawkes, 1971): posts that raise the rate of later posts."""
 
 from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_array, as_per_user, as_scalar, concrete
-from jsdectrl.model.hawkes.activity import Activity, Listener, MeanIntensity
-from jsdectrl.model.hawkes.generations import Excitation, draw_generations
+from jsdectrl.model.hawkes.base_rate import BaseRate, as_base_rate
+from jsdectrl.model.hawkes.generations import Excitation, Listener, draw_generations
+from jsdectrl.model.hawkes.kernel import Kernel, Scale
+from jsdectrl.model.hawkes.mean_intensity import Growth, MeanIntensity, mean_intensity
 from jsdectrl.model.network import Network
 from jsdectrl.model.process import (
     Columns,
@@ -30,21 +31,17 @@ from jsdectrl.model.schedule import (
     Time,
     Varying,
     as_varying,
-    at,
     change_rate,
     check_course,
     sampled,
 )
 from jsdectrl.model.zero_rates import guard
-from jsdectrl.numerics.curves import Curve, graded_grid
-from jsdectrl.numerics.fixed_point import fixed_point
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson, score
 from jsdectrl.numerics.radius import rough_radius, spectral_radius
-from jsdectrl.numerics.relaxation import relaxation_matrix
 
 
-class Hawkes(Model, Activity):
+class Hawkes(Model):
     """`dλ = dη + ω₁ (η − λ) dt + B dN`, where user i posts with intensity `λ_i`.
 
     The same as `λ_i(t) = η_i + Σ B[i, j] exp(−ω₁ (t − t_j))` over earlier posts. As the model of a
@@ -81,9 +78,19 @@ class Hawkes(Model, Activity):
         return self.excitation.users
 
     @property
+    def kernel(self) -> Kernel:
+        """The excitation that a post causes, as a function of its age."""
+        return Kernel((Scale(self.excitation, self.decay),))
+
+    @property
+    def base_rate(self) -> BaseRate:
+        """η, with its integral and its ceiling."""
+        return as_base_rate(self.base)
+
+    @property
     def branching_ratio(self) -> float:
         """The spectral radius of `B / ω₁`. From 1 on, the process explodes."""
-        return spectral_radius(self.excitation.to_scipy()) / float(self.decay)
+        return self.kernel.branching_ratio()
 
     def check(self, horizon: float) -> None:
         check_course("base", self.base, horizon, "not negative")
@@ -121,12 +128,13 @@ class Hawkes(Model, Activity):
 
     def initial_excess(self, start: Time) -> Vector:
         """`λ − η` at the start."""
-        excess = 0.0 if self.initial is None else self.initial - at(self.base, start)
+        excess = 0.0 if self.initial is None else self.initial - self.base_rate(start)
         return jnp.broadcast_to(excess, self.users)
 
     # As the source of another model's posts.
 
     def begin_posting(self, paths: int) -> Excitation:
+        """The excitation of each path at time 0."""
         nothing = jnp.zeros((self.users, paths))
         return Excitation(nothing + column(self.initial_excess(0.0)), nothing, jnp.ones(()))
 
@@ -137,28 +145,27 @@ class Hawkes(Model, Activity):
         hear: Callable[[Listener, Columns], Listener],
         listener: Listener,
     ) -> tuple[Excitation, Listener, Float[Array, " paths"]]:
-        base = column(at(self.base, step.time))
+        """Draw a step's posts and pass their counts to `hear`, earlier generations first.
+
+        Returns the new excitation, the listener after hearing them, and the score of the counts.
+        """
+        base = column(self.base_rate(step.time))
         excite = self.excitation.__matmul__
         return draw_generations(memory, base, excite, self.decay, step, hear, listener)
 
     def posting_rate(self, memory: Excitation, t: Time) -> Columns:
-        return jnp.maximum(column(at(self.base, t)) + memory.total, 0)
+        """The intensity of each path."""
+        return jnp.maximum(column(self.base_rate(t)) + memory.total, 0)
 
-    def mean_intensity(self, start: Time, end: Time, nodes: int) -> MeanIntensity:
-        # The integral form of λ̄' = η' + ω₁ (η − λ̄) + B λ̄, which is not stiff however large ω₁ is.
-        times = graded_grid(jnp.asarray(start), jnp.asarray(end), self.decay / 2, 0.0, nodes)
-        kernel = relaxation_matrix(times, self.decay)
-
-        def caused(rates: Float[Array, "users nodes"]) -> Float[Array, "users nodes"]:
-            return jnp.matmul(self.excitation @ rates, kernel.T, precision="highest")
-
-        base = jax.vmap(lambda t: jnp.broadcast_to(at(self.base, t), self.users), out_axes=1)(times)
-        fading = jnp.outer(self.initial_excess(start), jnp.exp(-self.decay * (times - start)))
-        rates, converged = fixed_point(caused, base + fading)
-        excess = Curve(times, (rates - base).T)
-        return MeanIntensity(lambda t: at(self.base, t) + excess(t), self.decay / 2, converged)
+    def mean_intensity(
+        self, start: Time, end: Time, nodes: int, growth: Growth | None = None
+    ) -> MeanIntensity:
+        """λ̄(t) from start to end, computed on a grid of `nodes` times."""
+        excess = self.initial_excess(start)
+        return mean_intensity(self.base_rate, self.kernel, excess, (start, end), nodes, growth)
 
     def posting_pace(self, horizon: float) -> tuple[Pace, ArrayLike]:
+        """How the posts cluster, and roughly how high their rate is for each user."""
         matrix, decay = self.excitation.visible(), concrete(self.decay)
         course = sampled(self.base, horizon, 17)
         rates = base = np.broadcast_to(0.0 if course is None else course.max(axis=0), self.users)
@@ -170,12 +177,13 @@ class Hawkes(Model, Activity):
         return Pace(0.0, burst_decay, branching), rates
 
     def starting_at(self, intensity: Vector) -> Self:
+        """The same process, from another intensity at the start."""
         return eqx.tree_at(lambda h: h.initial, self, intensity, is_leaf=lambda leaf: leaf is None)
 
     # As a guided model, whose state is the intensity.
 
     def rest(self, t: Time) -> Float[Array, " #users"]:
-        return at(self.base, t)
+        return self.base_rate(t)
 
     def drift(self, t: Time, x: Vector) -> Vector:
         return self.decay * (self.rest(t) - x)

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_per_user, as_scalar, check_choice, concrete
-from jsdectrl.model.hawkes.activity import Activity
+from jsdectrl.model.hawkes.mean_intensity import MeanIntensity
+from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.network import Network
 from jsdectrl.model.process import (
     Columns,
@@ -45,7 +46,7 @@ class Opinion(Model):
         content: What a post carries: its author's "opinion", h(x) = x, or a plain "count", h = 1.
     """
 
-    activity: Activity
+    activity: Hawkes
     base: Varying
     influence: Network
     decay: Float[Array, ""]
@@ -54,14 +55,14 @@ class Opinion(Model):
 
     def __init__(
         self,
-        activity: Activity,
+        activity: Hawkes,
         base: Any,
         influence: Any,
         decay: Any = 1.0,
         noise: Any = 0.2,
         content: Literal["opinion", "count"] = "opinion",
     ) -> None:
-        if not isinstance(activity, Activity):
+        if not isinstance(activity, Hawkes):
             raise InputError(f"activity must be a Hawkes, not {type(activity).__name__}.")
         check_choice("content", content, ("opinion", "count"))
         self.activity, self.influence, self.content = activity, Network(influence), content
@@ -131,7 +132,10 @@ class Opinion(Model):
         return max(self.activity.change_rate(horizon), change_rate(self.base, horizon))
 
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
-        intensity = self.activity.mean_intensity(start, end, nodes)
+        return self.dynamics_given(self.activity.mean_intensity(start, end, nodes))
+
+    def dynamics_given(self, intensity: MeanIntensity) -> LinearDynamics:
+        """The linear dynamics of opinions, were the posts Poisson at this intensity."""
 
         def terms(t: Time) -> Terms:
             rate, diffusion = intensity.at(t), self.noise**2
