@@ -102,10 +102,12 @@ def test_a_batch_shrinks_to_the_memory_budget():
         needs = SimpleNamespace(**{f"{k}_size_in_bytes": size for k, size in sizes.items()})
         return SimpleNamespace(memory_analysis=lambda: needs)
 
-    widths = [sweep_batches._fitting(compiled_for, 16, memory)[1] for memory in (1e9, 1999, 1250)]
+    widths = [
+        sweep_batches._largest_batch(compiled_for, 16, memory)[1] for memory in (1e9, 1999, 1250)
+    ]
     assert widths == [16, 3, 1]
     with pytest.raises(jc.InputError, match=r"One case takes 1\.25e-06 GB.*--memory"):
-        sweep_batches._fitting(compiled_for, 16, 1249)
+        sweep_batches._largest_batch(compiled_for, 16, 1249)
 
 
 @pytest.mark.parametrize("given", [("127.0.0.1", 2, 0), (None, 2, 0), ("127.0.0.1:7700", 2, 2)])

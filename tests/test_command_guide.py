@@ -12,7 +12,7 @@ from jsdectrl.experiments.example import example_log
 from jsdectrl.progress import silent
 from jsdectrl.workflows import guide as guiding
 from jsdectrl.workflows.goal import Goal
-from jsdectrl.workflows.posing import pose, settle
+from jsdectrl.workflows.problem import build_problem, resolve_goal
 from tests.command import guided, jsdectrl, odd_name, write_odd_copy
 
 
@@ -22,7 +22,9 @@ def contents(folder):
 
 def posed(log, **options):
     goal, fitted = Goal(**options), jc.fit(log)
-    return pose(goal, settle(goal, log), fitted, key=jax.random.key(0), progress=silent)
+    return build_problem(
+        goal, resolve_goal(goal, log), fitted, key=jax.random.key(0), progress=silent
+    )
 
 
 @pytest.fixture
@@ -46,7 +48,7 @@ def test_guide_reports_the_cost_that_the_saved_policy_has():
     assert "not of an experiment on people" in outcome.err
 
 
-def test_the_effort_curve_and_the_portrait_agree_with_the_costs():
+def test_the_effort_curve_and_the_trajectories_agree_with_the_costs():
     results = guided()[1].json
     curve, rho = results["effort_curve"], results["problem"]["rho"]
     assert np.all(np.diff([point["effort"] for point in curve]) > 0)

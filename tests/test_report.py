@@ -14,9 +14,9 @@ import scipy.sparse as sp
 from jsdectrl.report import findings
 from jsdectrl.report.page import render_page
 from jsdectrl.report.plots import plot_snapshots
-from jsdectrl.report.portrait import Snapshots
 from jsdectrl.report.style import render
 from jsdectrl.report.text import estimate, lasting, number, percent, printable
+from jsdectrl.report.trajectories import Snapshots
 from tests.command import guided, odd_name
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "chrome"))), None)

@@ -9,7 +9,6 @@ import numpy as np
 import pytest
 
 import jsdectrl as jc
-from jsdectrl.experiments import scenario_policies
 from jsdectrl.experiments.sweep_batches import structure
 from jsdectrl.io.scenarios import cases as scenario_cases
 from jsdectrl.io.scenarios.scenario import read_scenario
@@ -64,7 +63,7 @@ def dense(network):
 def test_every_example_describes_a_problem(path):
     case = read_scenario(path).cases[-1]
     problem = case.draft()
-    scenario_policies.check_policies(case, problem)
+    case.check_policies(problem)
     assert problem.users == (case.settings.users or len(case.ids))
     assert path.name in (EXAMPLES.parent / "docs/reference/scenarios.md").read_text(
         encoding="utf-8"

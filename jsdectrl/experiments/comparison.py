@@ -1,9 +1,9 @@
-"""Set policies side by side, on the same fresh noise."""
+"""Compare policies' costs on common random numbers."""
 
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 import jax
 import numpy as np
@@ -30,6 +30,33 @@ if TYPE_CHECKING:
 _EVALUATION = 0xE7A1_0A7E
 
 
+class CostSummary(TypedDict):
+    """One policy's row of `Comparison.summary`: plain values fit for JSON. Costs are per user.
+
+    Attributes:
+        cost: The mean cost, with its standard error `stderr`.
+        state_cost: The state's part of the mean. The rest is `control_cost`.
+        median: Of the paths' costs, whose 5% and 95% quantiles are `q05` and `q95`.
+        gap: The paired difference from the best, with the 95% interval `gap_low` to `gap_high`.
+        floored: The share of users and times at which the state met a floor.
+        seconds: What computing the policy took, as are `rollouts`. None where it is not known.
+    """
+
+    cost: float
+    stderr: float
+    state_cost: float
+    control_cost: float
+    q05: float
+    median: float
+    q95: float
+    gap: float
+    gap_low: float
+    gap_high: float
+    floored: float
+    seconds: float | None
+    rollouts: int | None
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
     """What `compare` returns. It prints as a table.
@@ -53,18 +80,8 @@ class Comparison:
         """The name of the policy with the least mean cost."""
         return min(self.simulations, key=lambda name: self._costs(name).mean())
 
-    def summary(self) -> dict[str, dict[str, Any]]:
-        """For each policy, plain values fit for JSON. Costs are per user.
-
-        | key | meaning |
-        |---|---|
-        | `cost`, `stderr` | the mean cost and its standard error |
-        | `state_cost`, `control_cost` | the two parts of the mean |
-        | `q05`, `median`, `q95` | quantiles over the paths |
-        | `gap`, `gap_low`, `gap_high` | the paired difference from the best, and its 95% interval |
-        | `floored` | the share of users and times at which the state met a floor |
-        | `seconds`, `rollouts` | what computing the policy took, or None where that is not known |
-        """
+    def summary(self) -> dict[str, CostSummary]:
+        """The statistics of each policy's cost, by name."""
         best = self._costs(self.best)
         return {name: self._row(name, best) for name in self.simulations}
 
@@ -77,13 +94,13 @@ class Comparison:
 
     def plot(self) -> "Figure":
         """A matplotlib figure of the total costs, and of the instantaneous costs over time."""
-        from jsdectrl.report.cost_plots import draw_costs, draw_costs_over_time
+        from jsdectrl.report.plots import draw_costs, draw_costs_over_time
         from jsdectrl.report.style import new_figure
 
-        figure, (totals, courses) = new_figure(1, 2, size=(5.0, 3.4))
+        figure, (totals, over_time) = new_figure(1, 2, size=(5.0, 3.4))
         draw_costs(totals, self.summary())
-        draw_costs_over_time(courses, self.simulations, self.users)
-        courses.legend(frameon=False, fontsize=9)
+        draw_costs_over_time(over_time, self.simulations, self.users)
+        over_time.legend(frameon=False, fontsize=9)
         return figure
 
     def __repr__(self) -> str:
@@ -92,29 +109,27 @@ class Comparison:
     def _costs(self, name: str) -> Float[np.ndarray, " paths"]:
         return np.asarray(self.simulations[name].cost, np.float64) / self.users
 
-    def _row(self, name: str, best: Float[np.ndarray, " paths"]) -> dict[str, Any]:
+    def _row(self, name: str, best: Float[np.ndarray, " paths"]) -> CostSummary:
         costs, simulation, policy = self._costs(name), self.simulations[name], self.policies[name]
-        gaps, paths = costs - best, len(costs)
+        gaps, paths, seconds = costs - best, len(costs), self.seconds.get(name)
         margin = stdtrit(paths - 1, 0.975) * gaps.std(ddof=1) / np.sqrt(paths)
-        values = {
-            "cost": costs.mean(),
-            "stderr": costs.std(ddof=1) / np.sqrt(paths),
-            "state_cost": np.asarray(simulation.state_cost, np.float64).mean() / self.users,
-            "control_cost": np.asarray(simulation.control_cost, np.float64).mean() / self.users,
-            **dict(
-                zip(("q05", "median", "q95"), np.quantile(costs, [0.05, 0.5, 0.95]), strict=True)
-            ),
-            "gap": gaps.mean(),
-            "gap_low": gaps.mean() - margin,
-            "gap_high": gaps.mean() + margin,
-            "floored": np.asarray(simulation.floored).mean(),
-        }
-        seconds = self.seconds.get(name)
+        q05, median, q95 = np.quantile(costs, [0.05, 0.5, 0.95]).tolist()
         rollouts = None if seconds is None else 0
-        return {key: float(value) for key, value in values.items()} | {
-            "seconds": seconds,
-            "rollouts": int(policy.rollouts[-1]) if isinstance(policy, Searched) else rollouts,
-        }
+        return CostSummary(
+            cost=float(costs.mean()),
+            stderr=float(costs.std(ddof=1) / np.sqrt(paths)),
+            state_cost=float(np.asarray(simulation.state_cost, float).mean() / self.users),
+            control_cost=float(np.asarray(simulation.control_cost, float).mean() / self.users),
+            q05=q05,
+            median=median,
+            q95=q95,
+            gap=float(gaps.mean()),
+            gap_low=float(gaps.mean() - margin),
+            gap_high=float(gaps.mean() + margin),
+            floored=float(np.asarray(simulation.floored).mean()),
+            seconds=seconds,
+            rollouts=int(policy.rollouts[-1]) if isinstance(policy, Searched) else rollouts,
+        )
 
 
 def compare(
@@ -127,7 +142,7 @@ def compare(
     record: bool | Sequence[int] = False,
     progress: Progress = silent,
 ) -> Comparison:
-    """Simulate policies on the same fresh noise, and compare their costs path by path.
+    """Simulate policies on common random numbers, and compare their costs path by path.
 
     Args:
         problem: What to simulate.
@@ -170,7 +185,7 @@ def evaluation_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return jax.random.fold_in(key, _EVALUATION)
 
 
-def _checked(policies: Any) -> dict[str, Policy | str]:
+def _checked(policies: Mapping[str, PolicyLike | str]) -> dict[str, Policy | str]:
     if not isinstance(policies, Mapping) or not policies:
         raise InputError(
             "policies must map one name or more to policies, as in "

@@ -12,16 +12,16 @@ from jsdectrl.experiments.figures.figure2 import figure2
 from jsdectrl.experiments.figures.figure3 import figure3
 from jsdectrl.experiments.figures.figure6 import figure6
 from jsdectrl.experiments.figures.figures4and5 import figure4, figure5
-from jsdectrl.experiments.figures.real_log import RealLog, cut_of
-from jsdectrl.experiments.figures.settings import Run
+from jsdectrl.experiments.figures.real_log import RealLog, holdout_start
+from jsdectrl.experiments.figures.settings import Experiment
 from jsdectrl.experiments.provenance import versions
 from jsdectrl.io.atomic import check_writable, write_atomically
 from jsdectrl.model.checks import as_count
 from jsdectrl.model.log import Log
 from jsdectrl.progress import Progress, silent
 
-_SYNTHETIC = {2: figure2, 3: figure3, 6: figure6}
-_ON_LOGS = {4: figure4, 5: figure5}
+_FIGURES = {2: figure2, 3: figure3, 4: figure4, 5: figure5, 6: figure6}
+_ON_LOGS = {4, 5}
 _QUICK: dict[str, Any] = {
     "users": 40,
     "paths": 32,
@@ -55,37 +55,37 @@ def reproduce(
     """
     logs, folder = logs or {}, Path(folder)
     chosen = _chosen(figures, logs)
-    run = Run(as_count("seed", seed, 0), progress, **(_QUICK if quick else {}))
+    run = Experiment(as_count("seed", seed, 0), progress, **(_QUICK if quick else {}))
     check_writable(folder / f"figure{chosen[0]}.json")
     provenance = {"seed": run.seed, "quick": quick, "versions": versions()}
     real_logs = cache(lambda: [RealLog(name, log, run) for name, log in logs.items()])
     results: dict[str, Any] = provenance | {"files": [], "figures": {}, "warnings": []}
     for number in chosen:
-        made = _ON_LOGS[number](run, real_logs()) if number in _ON_LOGS else _SYNTHETIC[number](run)
+        output = _FIGURES[number](run, *([real_logs()] if number in _ON_LOGS else []))
         # Each figure has its own record, so a later run of another leaves it true.
-        record = provenance | {"rows": made.rows, "warnings": list(made.warnings)}
-        files = {**made.files, f"figure{number}.json": json.dumps(record, indent=1) + "\n"}
+        record = provenance | {"rows": output.rows, "warnings": list(output.warnings)}
+        files = {**output.files, f"figure{number}.json": json.dumps(record, indent=1) + "\n"}
         for name, content in files.items():
             write_atomically(folder / name, content)
         results["files"] += files
-        results["figures"][str(number)] = made.rows
-        results["warnings"] += [f"Figure {number}: {text}" for text in made.warnings]
+        results["figures"][str(number)] = output.rows
+        results["warnings"] += [f"Figure {number}: {text}" for text in output.warnings]
     return results
 
 
 def _chosen(figures: Iterable[int], logs: Mapping[str, Log]) -> list[int]:
-    chosen = list(dict.fromkeys(figures)) or sorted([*_SYNTHETIC, *(_ON_LOGS if logs else ())])
+    chosen = list(dict.fromkeys(figures)) or [n for n in _FIGURES if logs or n not in _ON_LOGS]
     for number in chosen:
-        if number not in _SYNTHETIC | _ON_LOGS:
+        if number not in _FIGURES:
             raise InputError(f"There is no figure {number!r} to reproduce. Choose from 2 to 6.")
-    if not _ON_LOGS.keys().isdisjoint(chosen):
+    if not _ON_LOGS.isdisjoint(chosen):
         if not logs:
             raise InputError(
                 "Figures 4 and 5 are made from real logs, and the paper's own are not included. "
                 "Name one with --log."
             )
         for name, log in logs.items():
-            cut_of(name, log)
+            holdout_start(name, log)
     elif logs:
         raise InputError("Only Figures 4 and 5 use a log. Ask for one of them, or leave out --log.")
     return chosen

@@ -97,7 +97,9 @@ def run_batches(
         stacks = [blank((mesh.size, width, *leaf.shape), leaf.dtype) for leaf in filler]
         return _run.lower(stacks, blank((mesh.size,), np.int32), static, shape, mesh).compile()
 
-    program, width = _fitting(compiled_for, min(most, math.ceil(len(numbers) / mesh.size)), memory)
+    program, width = _largest_batch(
+        compiled_for, min(most, math.ceil(len(numbers) / mesh.size)), memory
+    )
 
     def leaves_of(number: int) -> list[Any]:
         problem, seed = build(number)
@@ -130,7 +132,7 @@ def run_batches(
         yield run([batch[device :: mesh.size] for device in range(mesh.size)])
 
 
-def _fitting(
+def _largest_batch(
     compiled_for: Callable[[int], jax.stages.Compiled], width: int, memory: float
 ) -> tuple[jax.stages.Compiled, int]:
     """The program for as many cases a device as fit, up to `width`, by the compiler's own count."""
@@ -142,7 +144,7 @@ def _fitting(
     if fits >= width:
         return program, width
     if width > 1:
-        return _fitting(compiled_for, max(fits, 1), memory)
+        return _largest_batch(compiled_for, max(fits, 1), memory)
     raise InputError(
         f"One case takes {(needs.temp_size_in_bytes + each) / 1e9:.3g} GB, and the memory budget "
         f"is {memory / 1e9:.3g} GB. Raise it with --memory, or take fewer users."

@@ -16,7 +16,6 @@ from jsdectrl.experiments.comparison import Comparison, compare
 from jsdectrl.experiments.cost_table import simulation_warnings
 from jsdectrl.experiments.hosts import gather
 from jsdectrl.experiments.provenance import versions
-from jsdectrl.experiments.scenario_policies import check_policies, make_policies
 from jsdectrl.experiments.sweep_batches import Outcome, Shape, run_batches, structure
 from jsdectrl.io.atomic import check_writable
 from jsdectrl.io.journal import NAME, add_to_journal, read_journal, start_journal
@@ -101,7 +100,7 @@ def _groups(cases: Sequence[Case], progress: Progress) -> list[_Group]:
     for number, case in enumerate(cases):
         progress("Checking cases", number, len(cases))
         problem, run = case.draft(), case.settings.run
-        check_policies(case, problem)
+        case.check_policies(problem)
         method, resolution = choose_method(problem), choose_resolution(problem, run.steps)
         alike = structure(problem), _is_batched(case), run.steps
         members[method.name, run.paths, problem.users, alike].append(
@@ -142,12 +141,12 @@ def _run_group(
 
 
 def _run_alone(case: Case, shape: Shape) -> Result:
-    run, key = case.settings.run, jax.random.key(case.settings.seed)
+    run = case.settings.run
     try:
         problem = case.problem()
         steps = max(shape.resolution.steps, choose_resolution(problem, run.steps).steps)
-        policies = make_policies(case, problem, key)
-        return _result(compare(problem, policies, key=key, paths=run.paths, steps=steps))
+        policies = case.policies(problem)
+        return _result(compare(problem, policies, key=case.key, paths=run.paths, steps=steps))
     except (InputError, SolveError) as error:
         return {"error": str(error).removeprefix(f"{case.name}: ")}
 

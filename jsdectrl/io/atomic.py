@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""Write a file, or several files of a folder, whole or not at all."""
 
 import errno
 import os
@@ -79,3 +79,15 @@ def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
         raise InputError(
             f"Cannot write {path}: {error.strerror or error}. {cure} Any earlier file is unchanged."
         ) from None
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """An empty folder to write to, whose files move into `folder` if the block ends well."""
+    folder = folder.expanduser()
+    with _explained(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".jsdectrl-", dir=folder) as stage:
+            yield Path(stage)
+            for file in sorted(Path(stage).iterdir()):
+                file.replace(folder / file.name)

@@ -13,7 +13,7 @@ from jsdectrl.io.saving.values import UnknownError, decode, encode
 _MISFITS = (ValueError, TypeError, LookupError, AttributeError, RecursionError)
 
 
-def save(path: str | os.PathLike[str], thing: Any) -> None:
+def save(path: str | os.PathLike[str], thing: object) -> None:
     """Write a file of numbers and text, with no code. A failure leaves any earlier file whole.
 
     Args:
@@ -54,7 +54,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise damaged(path, error) from None
 
 
-def holds_code(thing: Any) -> bool:
+def holds_code(thing: object) -> bool:
     """Whether `save` would refuse this for a part that is the user's own code."""
     try:
         encode(thing, Arrays(), "")
@@ -63,7 +63,7 @@ def holds_code(thing: Any) -> bool:
     return False
 
 
-def is_saved(source: Any) -> bool:
+def is_saved(source: str | os.PathLike[str]) -> bool:
     """Whether this is the path of a saved file, even a damaged one, and so not a log."""
     try:
         path = Path(source).expanduser()

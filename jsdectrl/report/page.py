@@ -12,8 +12,8 @@ from jsdectrl.io.atomic import write_atomically
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.report import facts, findings, plots, style
 from jsdectrl.report.findings import Results
-from jsdectrl.report.portrait import Portrait
 from jsdectrl.report.text import counted, estimate, number, printable, to_json
+from jsdectrl.report.trajectories import Trajectories
 
 PAGE, RESULTS = "report.html", "results.json"
 _STANDARD_ERRORS_IN_95 = 1.96
@@ -22,7 +22,7 @@ _STANDARD_ERRORS_IN_95 = 1.96
 def write_report(
     folder: str | Path,
     results: Results,
-    portrait: Portrait | None = None,
+    trajectories: Trajectories | None = None,
     fitted: Fitted | None = None,
 ) -> None:
     """Write `results.json` and `report.html`, once both are ready.
@@ -30,15 +30,15 @@ def write_report(
     Args:
         folder: Where to.
         results: A study's or a sweep's results, with their `title`, `seed` and `command`.
-        portrait: The trajectories to plot.
+        trajectories: The trajectories to plot.
         fitted: The fit whose log and residuals to plot.
     """
-    page, text = render_page(results, portrait, fitted), to_json(results) + "\n"
+    page, text = render_page(results, trajectories, fitted), to_json(results) + "\n"
     write_atomically(Path(folder) / RESULTS, text)
     write_atomically(Path(folder) / PAGE, page)
 
 
-def render_page(results: Results, portrait: Portrait | None, fitted: Fitted | None) -> str:
+def render_page(results: Results, trajectories: Trajectories | None, fitted: Fitted | None) -> str:
     """The page's HTML. A section for which there is nothing to show is left out."""
     state, unit = results.get("problem", {}).get("state", "state"), findings.time_unit(results)
     parts: dict[str, Any] = {
@@ -50,7 +50,7 @@ def render_page(results: Results, portrait: Portrait | None, fitted: Fitted | No
         "headline": findings.headline(results),
         "summary": findings.summary(results),
         "caveat": findings.caveat(results),
-        "doubts": [
+        "warned": [
             ("read", results.get("reading", {}).get("warnings"), "the log"),
             ("fit", results.get("fit", {}).get("warnings"), "the fit"),
             ("costs", results.get("warnings"), "the costs"),
@@ -66,14 +66,14 @@ def render_page(results: Results, portrait: Portrait | None, fitted: Fitted | No
         parts["sweep"] = findings.sweep_rows(results)
     if fitted is not None:
         parts |= _fit_parts(results, fitted, unit)
-    if portrait is not None:
+    if trajectories is not None:
         measure = f"posts per {unit}" if state == "activity" else state
         time = f"{unit}s after the log's end" if fitted else "time"
-        parts["courses"] = plots.plot_courses(portrait, measure, time)
-        parts["sampled"] = portrait.sampled
-        if portrait.snapshots is not None:
-            parts["snapshots"] = plots.plot_snapshots(portrait.snapshots, measure)
-            parts["group"] = len(portrait.snapshots.ids)
+        parts["over_time"] = plots.plot_states(trajectories, measure, time)
+        parts["sampled"] = trajectories.sampled
+        if trajectories.snapshots is not None:
+            parts["snapshots"] = plots.plot_snapshots(trajectories.snapshots, measure)
+            parts["group"] = len(trajectories.snapshots.ids)
     return _environment().get_template("page.html").render(parts)
 
 

@@ -1,18 +1,20 @@
-"""The page's plots, each one small panel, so that they stack on a phone and stay legible."""
+"""Plots of logs, states and costs. Each is one small panel, so that they stack on a phone."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from jsdectrl.model.events import Events
-from jsdectrl.report.portrait import Portrait, Snapshots
-from jsdectrl.report.style import colours, new_figure, plain
+from jsdectrl.report.style import colours, label, new_figure, plain
 from jsdectrl.report.text import number
+from jsdectrl.report.trajectories import Snapshots, Trajectories
+from jsdectrl.simulation.result import Simulation
 
 GUIDED, IDLE = colours(["hjb", "idle"]).values()
 _INK = "#1c2430"
@@ -30,7 +32,7 @@ def plot_posts(events: Events, unit: str) -> Figure:
 
 
 def plot_residuals(residuals: Float[np.ndarray, " events"]) -> Figure:
-    """Rescaled gaps against the exponential law that they follow under a right model."""
+    """A Q-Q plot of the time-rescaling residuals against Exp(1), their law under a right model."""
     expected = np.linspace(0, min(np.log(len(residuals) + 1), 6), 60)
     found = np.quantile(residuals, -np.expm1(-expected))
     figure, panel = new_figure()
@@ -41,16 +43,18 @@ def plot_residuals(residuals: Float[np.ndarray, " events"]) -> Figure:
     return figure
 
 
-def plot_courses(portrait: Portrait, state: str, time: str) -> tuple[Figure, Figure]:
+def plot_states(trajectories: Trajectories, state: str, time: str) -> tuple[Figure, Figure]:
     """The spread of the state over time, without and with control, on the same axes."""
     figures, panels = [], []
-    for course, colour in (portrait.idle, IDLE), (portrait.guided, GUIDED):
+    for states, colour in (trajectories.idle, IDLE), (trajectories.guided, GUIDED):
         figure, panel = new_figure()
-        for band in course.quantiles[[0, -1]], course.quantiles[[1, -2]]:
-            panel.fill_between(portrait.times, *band, color=colour, alpha=0.2, linewidth=0)
-        panel.plot(portrait.times, course.mean, color=colour, linewidth=2, label="mean")
-        if portrait.target is not None:
-            panel.plot(portrait.times, portrait.target, "--", color=_INK, lw=1, label="target")
+        for band in states.quantiles[[0, -1]], states.quantiles[[1, -2]]:
+            panel.fill_between(trajectories.times, *band, color=colour, alpha=0.2, linewidth=0)
+        panel.plot(trajectories.times, states.mean, color=colour, linewidth=2, label="mean")
+        if trajectories.target is not None:
+            panel.plot(
+                trajectories.times, trajectories.target, "--", color=_INK, lw=1, label="target"
+            )
         panel.set(xlabel=plain(time), ylabel=plain(state))
         panel.margins(x=0)
         panel.legend(
@@ -123,3 +127,36 @@ def _labelled(positions: Float[np.ndarray, "group 2"], degrees: np.ndarray) -> l
         if all((abs(positions[user] - positions[other]) > room).any() for other in chosen):
             chosen.append(int(user))
     return chosen[:_LABELLED_USERS]
+
+
+def draw_costs(panel: Axes, summary: Mapping[str, Mapping[str, Any]]) -> None:
+    """A bar for each policy's `cost`, with two `stderr` either side."""
+    costs, errors = (np.array([row[key] for row in summary.values()]) for key in ("cost", "stderr"))
+    places, shades = np.arange(len(summary)), list(colours(summary).values())
+    bars = panel.barh(places, costs, xerr=2 * errors, color=shades, error_kw={"linewidth": 1})
+    panel.bar_label(bars, [f"{cost:.4g}".replace("-", "−") for cost in costs], padding=3, size=9)
+    panel.set_yticks(places, [label(name) for name in summary])
+    panel.yaxis.set_inverted(True)
+    panel.grid(False, axis="y")
+    panel.margins(x=0.28)
+    panel.set_xlabel("Total cost per user (± 2 standard errors)")
+
+
+def instantaneous_costs(simulation: Simulation, users: int) -> Float[np.ndarray, "paths times"]:
+    """The cost of state and control, per user and unit of time. NaN at a time of no duration."""
+    spent = np.asarray(simulation.running_state_cost) + np.asarray(simulation.running_control_cost)
+    durations = np.asarray(simulation.durations, np.float64)
+    return spent / np.where(durations > 0, durations, np.nan) / users
+
+
+def draw_costs_over_time(panel: Axes, simulations: Mapping[str, Simulation], users: int) -> None:
+    """Each policy's mean instantaneous cost, in a band that holds 90% of the paths."""
+    shades = colours(simulations)
+    for place, (name, simulation) in enumerate(simulations.items()):
+        times, costs = np.asarray(simulation.times), instantaneous_costs(simulation, users)
+        low, high = np.quantile(costs, [0.05, 0.95], axis=0)
+        panel.fill_between(times, low, high, color=shades[name], alpha=0.15, linewidth=0)
+        # Good policies nearly coincide, so the first is drawn wide and the rest on top of it.
+        width = 1.2 if place else 3.0
+        panel.plot(times, costs.mean(axis=0), color=shades[name], lw=width, label=label(name))
+    panel.set(xlabel="Time", ylabel="Instantaneous cost per user")

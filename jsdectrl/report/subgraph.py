@@ -41,7 +41,7 @@ def close_group(ties: sp.csr_array, size: int) -> Int[np.ndarray, " group"]:
 
 
 def spring_layout(ties: sp.csr_array) -> Float[np.ndarray, "group 2"]:
-    """Fruchterman and Reingold's layout: tied users attract each other, and all repel."""
+    """The layout of Fruchterman and Reingold (1991): tied users attract, and all repel."""
     tied = ties.toarray() > 0
     positions = np.random.default_rng(0).normal(size=(len(tied), 2))
     for reach in np.geomspace(1.0, 0.01, _LAYOUT_ROUNDS):

@@ -10,17 +10,17 @@ import jax
 from jsdectrl.control.live.controller import Controller
 from jsdectrl.errors import InputError
 from jsdectrl.experiments.example import example_log
+from jsdectrl.io.atomic import staged
 from jsdectrl.io.logs import read_log
 from jsdectrl.io.saved import is_saved, load, save
-from jsdectrl.io.staging import staged
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.fitting import fit
 from jsdectrl.model.log import Log
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.page import write_report
 from jsdectrl.workflows.goal import Goal
-from jsdectrl.workflows.posing import pose, settle
-from jsdectrl.workflows.study import collecting_doubts, study_problem
+from jsdectrl.workflows.problem import build_problem, resolve_goal
+from jsdectrl.workflows.study import accuracy_warnings, study_problem
 
 POLICY, CONTROLLER = "policy.jsd", "controller.jsd"
 
@@ -54,14 +54,14 @@ def guide(
     """
     progress("Reading", 0, 0)
     log = _open(source, reading, fitting)
-    setting = settle(goal, log)
+    resolved = resolve_goal(goal, log)
     fitted = log if isinstance(log, Fitted) else fit(log, **fitting, progress=progress)
     fitted = fitted.stabilized()
-    posing_key, study_key = jax.random.split(jax.random.key(seed))
-    with collecting_doubts() as doubts:
-        problem = pose(goal, setting, fitted, key=posing_key, progress=progress)
+    problem_key, study_key = jax.random.split(jax.random.key(seed))
+    with accuracy_warnings() as inaccurate:
+        problem = build_problem(goal, resolved, fitted, key=problem_key, progress=progress)
     progress("Solving", 0, 0)
-    controller = Controller(fitted, problem, interval=setting.interval)
+    controller = Controller(fitted, problem, interval=resolved.interval)
     methods = {name: name for name in ("hjb", "idle", *baselines)}
     study = study_problem(
         problem, methods, key=study_key, paths=paths, ids=fitted.ids, progress=progress
@@ -74,7 +74,7 @@ def guide(
         "events": len(fitted.events),
         "time_unit": fitted.clock.unit,
         **study.results,
-        "warnings": list(dict.fromkeys(setting.warnings + doubts + study.results["warnings"])),
+        "warnings": list(dict.fromkeys(resolved.warnings + inaccurate + study.results["warnings"])),
         "reading": fitted.reading,
         "fit": fitted.summary(),
         "generated": generated,
@@ -87,7 +87,7 @@ def guide(
     with staged(folder) as stage:
         save(stage / POLICY, study.policy)
         save(stage / CONTROLLER, controller)
-        write_report(stage, results, study.portrait, fitted)
+        write_report(stage, results, study.trajectories, fitted)
     return results
 
 

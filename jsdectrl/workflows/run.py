@@ -10,15 +10,13 @@ import numpy as np
 
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.experiments.provenance import versions
-from jsdectrl.experiments.scenario_policies import check_policies, make_policies
 from jsdectrl.experiments.sweeps import Result, run_sweep
-from jsdectrl.io.atomic import check_writable, write_atomically
+from jsdectrl.io.atomic import check_writable, staged, write_atomically
 from jsdectrl.io.saved import holds_code, save
 from jsdectrl.io.scenarios.cases import Case
 from jsdectrl.io.scenarios.errors import spelled
 from jsdectrl.io.scenarios.scenario import Scenario
 from jsdectrl.io.spreadsheet import to_csv
-from jsdectrl.io.staging import staged
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.page import write_report
 from jsdectrl.workflows.study import study_problem
@@ -74,11 +72,10 @@ def _run_case(
             "add a [sweep] table."
         )
     check_writable(folder / TABLE)
-    check_policies(case, case.draft())
-    problem, run, key = case.problem(progress), case.settings.run, jax.random.key(about["seed"])
-    policies = make_policies(case, problem, key, progress)
+    case.check_policies(case.draft())
+    problem, run = case.problem(progress), case.settings.run
     options = {"paths": run.paths, "steps": run.steps, "ids": case.ids, "progress": progress}
-    study = study_problem(problem, policies, key=key, **options)
+    study = study_problem(problem, case.policies(problem, progress), key=case.key, **options)
     results = about | study.results
     results["warnings"] = [*case.sources.notes.warnings, *results["warnings"]]
     with staged(folder) as stage:
@@ -92,7 +89,7 @@ def _run_case(
                 f"There is no {POLICY}: this policy depends on the scenario's own functions, which "
                 "a saved file cannot hold. Train it in Python to keep it."
             )
-        write_report(stage, results, study.portrait)
+        write_report(stage, results, study.trajectories)
     if not saved:
         # An earlier run's would pass for this one's.
         (folder / POLICY).unlink(missing_ok=True)
@@ -100,7 +97,7 @@ def _run_case(
 
 
 def _sweep_results(cases: Sequence[Case], found: Sequence[Result]) -> dict[str, Any]:
-    rows, doubts = [], []
+    rows, warnings = [], []
     for case, result in zip(cases, found, strict=True):
         error = result.get("error")
         swept = {
@@ -111,20 +108,20 @@ def _sweep_results(cases: Sequence[Case], found: Sequence[Result]) -> dict[str, 
             {**swept, "policy": name, **({} if error else result["policies"][name]), "error": error}
             for name in case.settings.run.policies
         ]
-        doubts += [f"{case.name}: {doubt}" for doubt in result.get("warnings", [error])]
+        warnings += [f"{case.name}: {text}" for text in result.get("warnings", [error])]
     failed = sum("error" in result for result in found)
     if failed == len(cases):
-        raise SolveError(f"Every case failed. {doubts[0]}")
-    if len(doubts) > _MOST_CASE_WARNINGS:
-        doubts[_MOST_CASE_WARNINGS:] = [f"There are {len(doubts) - _MOST_CASE_WARNINGS} more."]
+        raise SolveError(f"Every case failed. {warnings[0]}")
+    if len(warnings) > _MOST_CASE_WARNINGS:
+        warnings[_MOST_CASE_WARNINGS:] = [f"There are {len(warnings) - _MOST_CASE_WARNINGS} more."]
     if failed:
-        doubts.insert(0, f"{failed} of {len(cases)} cases failed, and are left out of the means.")
+        warnings.insert(0, f"{failed} of {len(cases)} cases failed, and are left out of the means.")
     blank = dict.fromkeys(next(row for row in rows if not row["error"]))
     return {
         "policies": _means([row for row in rows if not row["error"]]),
         "swept": list(cases[0].swept),
         "sweep": [blank | row for row in rows],
-        "warnings": [*cases[0].sources.notes.warnings, *doubts],
+        "warnings": [*cases[0].sources.notes.warnings, *warnings],
         "versions": versions(),
     }
 

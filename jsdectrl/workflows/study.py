@@ -20,7 +20,7 @@ from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.policy import Policy, PolicyLike
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress, silent
-from jsdectrl.report.portrait import Portrait, portray
+from jsdectrl.report.trajectories import Trajectories, record_trajectories
 from jsdectrl.simulation.resolution import choose_resolution
 
 _FACTORS_ON_RHO = np.array([0.25, 1, 4, 16])
@@ -37,12 +37,12 @@ class Study:
     Attributes:
         results: Plain values for `results.json` and the page. Costs are per user.
         policy: The policy that was studied.
-        portrait: What the page plots of its trajectories.
+        trajectories: What the page plots of its trajectories.
     """
 
     results: dict[str, Any]
     policy: Policy
-    portrait: Portrait
+    trajectories: Trajectories
 
 
 def study_problem(
@@ -67,7 +67,7 @@ def study_problem(
         ids: The users' names.
         progress: Told of each stage.
     """
-    with collecting_doubts() as doubts:
+    with accuracy_warnings() as inaccurate:
         steps, generations, _ = choose_resolution(problem, steps)
         work = problem.users * steps * generations
         paths = paths or _affordable_paths(work)
@@ -78,7 +78,7 @@ def study_problem(
             reused = paths if work * paths < _WORK_OF_COMPILING else few
             curve = _effort_rows(problem, key, reused, steps, progress)
         progress("Recording trajectories", 0, 0)
-        portrait = portray(
+        trajectories = record_trajectories(
             problem, comparison.policies[name], key=key, paths=few, steps=steps, ids=ids
         )
     results = {
@@ -89,26 +89,26 @@ def study_problem(
         "paths": paths,
         "steps": steps,
         "mean_state": {
-            "start": float(portrait.idle.mean[0]),
-            "idle": float(portrait.idle.mean[-1]),
-            "guided": float(portrait.guided.mean[-1]),
+            "start": float(trajectories.idle.mean[0]),
+            "idle": float(trajectories.idle.mean[-1]),
+            "guided": float(trajectories.guided.mean[-1]),
         },
         "effort_curve": curve,
-        "most_nudged": [asdict(nudged) for nudged in portrait.nudged],
-        "warnings": [*doubts, *comparison.warnings],
+        "most_nudged": [asdict(nudged) for nudged in trajectories.nudged],
+        "warnings": [*inaccurate, *comparison.warnings],
         "versions": versions(),
     }
-    return Study(results, comparison.policies[name], portrait)
+    return Study(results, comparison.policies[name], trajectories)
 
 
 @contextmanager
-def collecting_doubts() -> Iterator[list[str]]:
+def accuracy_warnings() -> Iterator[list[str]]:
     """A list that, once the block has ended, holds each `AccuracyWarning` of it as a sentence."""
-    doubts: list[str] = []
+    inaccurate: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", AccuracyWarning)
-        yield doubts
-    doubts += dict.fromkeys(str(w.message) for w in caught if w.category is AccuracyWarning)
+        yield inaccurate
+    inaccurate += dict.fromkeys(str(w.message) for w in caught if w.category is AccuracyWarning)
 
 
 def _affordable_paths(work: int) -> int:

@@ -12,19 +12,22 @@ from matplotlib.figure import Figure
 from jsdectrl.baselines.searched import Searched
 from jsdectrl.control.solve import solve
 from jsdectrl.experiments.comparison import Comparison, compare
-from jsdectrl.experiments.figures.made import Made, Row, as_csv, long_rows
 from jsdectrl.experiments.figures.settings import (
     CHEAP_RHO,
     COUPLED_RHO,
     SEARCHES,
     STATED_RHO,
-    Run,
+    Experiment,
+    FigureOutput,
+    Row,
+    as_csv,
     coupled_model,
+    long_rows,
     paper_model,
     paper_problem,
 )
 from jsdectrl.model.problem import Problem
-from jsdectrl.report.cost_plots import draw_costs, draw_costs_over_time, instantaneous_costs
+from jsdectrl.report.plots import draw_costs, draw_costs_over_time, instantaneous_costs
 from jsdectrl.report.style import colours, label, new_figure, render
 
 _SHOWN_USERS = 5
@@ -42,7 +45,7 @@ class _Case(NamedTuple):
         return {"setting": self.setting, "task": self.task}
 
 
-def figure2(run: Run) -> Made:
+def figure2(run: Experiment) -> FigureOutput:
     """At the paper's ρ, at a ρ that makes control worth while, and on a strong network."""
     weak, strong = paper_model(run.users, run.seed), coupled_model(run.users, run.seed)
     settings = [
@@ -67,11 +70,11 @@ def figure2(run: Run) -> Made:
     for name, rows in ("over_time", _time_rows), ("paths", _path_rows), ("rollouts", _curve_rows):
         files[f"figure2_{name}.csv"] = as_csv([row for case in cases for row in rows(case)])
     run.progress("Figure 2", total, total)
-    doubts = [f"{c.heading}, {c.task}: {text}" for c in cases for text in c.comparison.warnings]
-    return Made(files, costs, doubts)
+    warnings = [f"{c.heading}, {c.task}: {text}" for c in cases for text in c.comparison.warnings]
+    return FigureOutput(files, costs, warnings)
 
 
-def _compare_all(problem: Problem, run: Run) -> Comparison:
+def _compare_all(problem: Problem, run: Experiment) -> Comparison:
     alone = eqx.tree_at(lambda p: p.model.influence.weights, problem, replace_fn=lambda w: 0 * w)
     policies: dict[str, Any] = {"hjb": "hjb", "no_network": solve(alone).policy}
     for name, policy in run.policies(problem).items():
@@ -115,12 +118,12 @@ def _curve_rows(case: _Case) -> Iterator[Row]:
 
 def _draw_setting(cases: list[_Case]) -> Figure:
     figure, panels = new_figure(len(cases), 3, size=(4.3, 3.2), squeeze=False)
-    for case, (totals, courses, paths) in zip(cases, panels, strict=True):
+    for case, (totals, over_time, paths) in zip(cases, panels, strict=True):
         comparison, optimal = case.comparison, case.comparison.simulations["hjb"]
         shown = {n: row for n, row in comparison.summary().items() if not n.endswith(_OPEN_LOOP)}
         draw_costs(totals, shown)
         simulations = {name: comparison.simulations[name] for name in shown}
-        draw_costs_over_time(courses, simulations, comparison.users)
+        draw_costs_over_time(over_time, simulations, comparison.users)
         opinions = np.asarray(optimal.states)[0]
         paths.plot(np.asarray(optimal.times), opinions, color=colours(["hjb"])["hjb"], linewidth=1)
         if case.task == "LSOG":
@@ -128,7 +131,7 @@ def _draw_setting(cases: list[_Case]) -> Figure:
             paths.legend(frameon=False, loc="lower right")
         paths.set(xlabel="Time", ylabel="Opinion", title=f"{case.task}: five users under HJB")
         totals.set_title(f"{case.task}: total cost")
-        courses.set_title(f"{case.task}: cost over time, 90% of paths")
+        over_time.set_title(f"{case.task}: cost over time, 90% of paths")
     panels[0, 1].legend(frameon=False, fontsize=8)
     figure.suptitle(f"{cases[0].heading}, {cases[0].comparison.users:,} users")
     return figure

@@ -8,12 +8,14 @@ from matplotlib.axes import Axes
 
 from jsdectrl.control.solve import solve
 from jsdectrl.experiments.comparison import Comparison, compare
-from jsdectrl.experiments.figures.made import Made, as_csv, long_rows
 from jsdectrl.experiments.figures.settings import (
     CHEAP_RHO,
     COUPLED_RHO,
-    Run,
+    Experiment,
+    FigureOutput,
+    as_csv,
     coupled_model,
+    long_rows,
     paper_model,
     paper_problem,
 )
@@ -27,14 +29,14 @@ _SOURCES = {"10 events a user": 10, "100 events a user": 100, "true": None}
 _LINES = ":", "--", "-"
 
 
-def figure3(run: Run) -> Made:
+def figure3(run: Experiment) -> FigureOutput:
     """Each policy is made for a fitted model, and then runs on the true one."""
     settings = {
         "paper": ("The paper's network", paper_model, CHEAP_RHO),
         "coupled": ("Strongly coupled network", coupled_model, COUPLED_RHO),
     }
     figure, panels = new_figure(len(settings), 2, size=(5.6, 3.4))
-    costs, paths, doubts = [], [], []
+    costs, paths, warnings = [], [], []
     for done, (setting, (network, make, rho)) in enumerate(settings.items()):
         run.progress("Figure 3", done, len(settings))
         comparison = _compare_fits(make(run.users, run.seed), rho, run)
@@ -45,17 +47,17 @@ def figure3(run: Run) -> Made:
             opinion = np.asarray(simulation.states)[0, :, 0]
             costs.append(cells | row)
             paths += long_rows(cells, time=simulation.times, opinion=opinion)
-        doubts += [f"{network}: {text}" for text in comparison.warnings]
+        warnings += [f"{network}: {text}" for text in comparison.warnings]
         _draw_costs(panels[done, 0], comparison)
         _draw_paths(panels[done, 1], comparison)
         panels[done, 0].set_title(f"{network}, ρ = {rho:g}")
     panels[0, 1].legend(frameon=False, fontsize=8, title="Method, parameters", title_fontsize=8)
     run.progress("Figure 3", len(settings), len(settings))
     tables = {"figure3_costs.csv": as_csv(costs), "figure3_paths.csv": as_csv(paths)}
-    return Made({"figure3.png": render(figure, "png"), **tables}, costs, doubts)
+    return FigureOutput({"figure3.png": render(figure, "png"), **tables}, costs, warnings)
 
 
-def _compare_fits(truth: Opinion, rho: float, run: Run) -> Comparison:
+def _compare_fits(truth: Opinion, rho: float, run: Experiment) -> Comparison:
     policies: dict[str, Any] = {}
     for source, events in _SOURCES.items():
         model = truth if events is None else _fitted(truth, events, run)
@@ -69,7 +71,7 @@ def _compare_fits(truth: Opinion, rho: float, run: Run) -> Comparison:
     )
 
 
-def _fitted(truth: Opinion, events: int, run: Run) -> Any:
+def _fitted(truth: Opinion, events: int, run: Experiment) -> Any:
     """The fit to about this many posts a user. It is told the edges, and nothing else."""
     rate = np.asarray(truth.activity.posting_pace(events)[1], float).mean()
     posts = sample_posts(truth, events / rate, key=jax.random.fold_in(run.key, events))
@@ -96,6 +98,6 @@ def _draw_paths(panel: Axes, comparison: Comparison) -> None:
     for method, colour in colours(_METHODS).items():
         for source, line in zip(_SOURCES, _LINES, strict=True):
             simulation = comparison.simulations[f"{method}, {source}"]
-            course = np.asarray(simulation.times), np.asarray(simulation.states)[0, :, 0]
-            panel.plot(*course, line, color=colour, lw=1.2, label=f"{label(method)}, {source}")
+            path = np.asarray(simulation.times), np.asarray(simulation.states)[0, :, 0]
+            panel.plot(*path, line, color=colour, lw=1.2, label=f"{label(method)}, {source}")
     panel.set(xlabel="Time", ylabel="Opinion", title="One user's path, on the same noise")

@@ -7,8 +7,15 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 
 from jsdectrl.control.solve import solve
-from jsdectrl.experiments.figures.made import Made, as_csv, long_rows
-from jsdectrl.experiments.figures.settings import CHEAP_RHO, Run, paper_model, paper_problem
+from jsdectrl.experiments.figures.settings import (
+    CHEAP_RHO,
+    Experiment,
+    FigureOutput,
+    as_csv,
+    long_rows,
+    paper_model,
+    paper_problem,
+)
 from jsdectrl.report.style import new_figure, render
 from jsdectrl.report.subgraph import close_group, spring_layout
 from jsdectrl.simulation.simulate import simulate
@@ -19,7 +26,7 @@ _GROUP = 50
 _HALVES = {"I": ("#882255", "o"), "II": ("#44AA99", "s")}
 
 
-def figure6(run: Run) -> Made:
+def figure6(run: Experiment) -> FigureOutput:
     """All opinions on one path under HJB, and the polarity of a connected group at three times."""
     model, users = paper_model(run.users, run.seed), np.arange(run.users)
     first, halves = users < run.users // 2, np.where(users < run.users // 2, *_HALVES)
@@ -35,7 +42,7 @@ def figure6(run: Run) -> Made:
     ties = ties[group][:, group]
     positions = spring_layout(ties)
     figure, panels = new_figure(len(cases), 4, size=(3.2, 2.7), width_ratios=[1.5, 1, 1, 1])
-    finals, courses, snapshots, dots = [], [], [], []
+    finals, over_time, snapshots, dots = [], [], [], []
     for done, (heading, (x0, target)) in enumerate(cases.items()):
         run.progress("Figure 6", done, len(cases))
         problem = paper_problem(model, "LSOG", CHEAP_RHO, x0=x0, target=target, horizon=_HORIZON)
@@ -44,7 +51,7 @@ def figure6(run: Run) -> Made:
         for half, (colour, _) in _HALVES.items():
             cells, theirs = {"case": done + 1, "half": half}, opinions[:, halves == half]
             low, mean, high = theirs.min(axis=1), theirs.mean(axis=1), theirs.max(axis=1)
-            courses += long_rows(cells, time=times, lowest=low, mean=mean, highest=high)
+            over_time += long_rows(cells, time=times, lowest=low, mean=mean, highest=high)
             goal = float(np.broadcast_to(target, run.users)[halves == half][0])
             finals.append(cells | {"target": goal, "final_mean": float(mean[-1])})
             panels[done, 0].plot(times, theirs, color=colour, linewidth=0.4, alpha=0.15)
@@ -62,8 +69,8 @@ def figure6(run: Run) -> Made:
     panels[0, 0].legend(frameon=False, loc="lower right")
     figure.suptitle(f"{run.users:,} users under HJB at ρ = {CHEAP_RHO:g}, and {len(group)} of them")
     run.progress("Figure 6", len(cases), len(cases))
-    tables = {"figure6_opinions.csv": as_csv(courses), "figure6_snapshots.csv": as_csv(snapshots)}
-    return Made({"figure6.png": render(figure, "png"), **tables}, finals)
+    tables = {"figure6_opinions.csv": as_csv(over_time), "figure6_snapshots.csv": as_csv(snapshots)}
+    return FigureOutput({"figure6.png": render(figure, "png"), **tables}, finals)
 
 
 def _draw_group(

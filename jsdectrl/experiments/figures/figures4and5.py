@@ -4,17 +4,16 @@ from collections.abc import Sequence
 
 from matplotlib.axes import Axes
 
-from jsdectrl.experiments.figures.made import Made, Row, as_csv
 from jsdectrl.experiments.figures.real_log import RealLog, Scores
-from jsdectrl.experiments.figures.settings import CHEAP_RHO, Run
-from jsdectrl.report.cost_plots import draw_costs
+from jsdectrl.experiments.figures.settings import CHEAP_RHO, Experiment, FigureOutput, Row, as_csv
+from jsdectrl.report.plots import draw_costs
 from jsdectrl.report.style import colours, label, new_figure, plain, render
 
 _RHOS = 0.01, CHEAP_RHO, 1.0, 10.0
 _ACCURACY = "Prediction accuracy (0.5 is chance)"
 
 
-def figure4(run: Run, logs: Sequence[RealLog]) -> Made:
+def figure4(run: Experiment, logs: Sequence[RealLog]) -> FigureOutput:
     """A row for each log and task: the cost of each method, and its prediction accuracy."""
     cases = [(log, task, CHEAP_RHO) for log in logs for task in run.tasks]
     scores = _score_all("Figure 4", run, cases)
@@ -23,10 +22,10 @@ def figure4(run: Run, logs: Sequence[RealLog]) -> Made:
         draw_costs(costs, {row["method"]: row for row in rows})
         _draw_accuracies(accuracies, rows)
         costs.set_title(f"{plain(log.name)}: {task}, guiding {log.guided}", size=11)
-    return _made("figure4", render(figure, "png"), scores)
+    return _output("figure4", render(figure, "png"), scores)
 
 
-def figure5(run: Run, logs: Sequence[RealLog]) -> Made:
+def figure5(run: Experiment, logs: Sequence[RealLog]) -> FigureOutput:
     """A panel for each log: the prediction accuracy of tracking, against ρ."""
     scores = _score_all("Figure 5", run, [(log, "LSOG", rho) for log in logs for rho in _RHOS])
     figure, panels = new_figure(1, len(logs), size=(4.6 + 1.6 / len(logs), 3.6), squeeze=False)
@@ -40,10 +39,12 @@ def figure5(run: Run, logs: Sequence[RealLog]) -> Made:
         panel.set(ylabel=_ACCURACY, ylim=(-0.03, 1.03), title=f"{plain(log.name)}: LSOG")
     entries = panels[0, 0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside right center", frameon=False, fontsize=9)
-    return _made("figure5", render(figure, "png"), scores)
+    return _output("figure5", render(figure, "png"), scores)
 
 
-def _score_all(stage: str, run: Run, cases: list[tuple[RealLog, str, float]]) -> list[Scores]:
+def _score_all(
+    stage: str, run: Experiment, cases: list[tuple[RealLog, str, float]]
+) -> list[Scores]:
     scores = []
     for log, task, rho in cases:
         run.progress(stage, len(scores), len(cases))
@@ -52,10 +53,10 @@ def _score_all(stage: str, run: Run, cases: list[tuple[RealLog, str, float]]) ->
     return scores
 
 
-def _made(name: str, image: bytes, scores: list[Scores]) -> Made:
+def _output(name: str, image: bytes, scores: list[Scores]) -> FigureOutput:
     rows = [row for score in scores for row in score.rows]
-    doubts = [text for score in scores for text in score.warnings]
-    return Made({f"{name}.png": image, f"{name}.csv": as_csv(rows)}, rows, doubts)
+    warnings = [text for score in scores for text in score.warnings]
+    return FigureOutput({f"{name}.png": image, f"{name}.csv": as_csv(rows)}, rows, warnings)
 
 
 def _draw_accuracies(panel: Axes, rows: list[Row]) -> None:

@@ -3,13 +3,14 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.experiments.comparison import compare
-from jsdectrl.experiments.figures.accuracy import prediction_accuracy, true_costs
-from jsdectrl.experiments.figures.made import Row
-from jsdectrl.experiments.figures.settings import Run
+from jsdectrl.experiments.figures.settings import Experiment, Row
 from jsdectrl.learning.activity.candidates import find_candidates
 from jsdectrl.learning.fitting import fit
 from jsdectrl.learning.growth import grow
@@ -27,15 +28,17 @@ _MOST_WATCHED = 500
 _USER_PATHS = 32_000
 _LEAST_PATHS = 16
 
+States = Float[np.ndarray, "*trajectories times watched"]
+
 
 class Scores(NamedTuple):
-    """A row for each method, and the comparison's doubts."""
+    """A row for each method, and the comparison's warnings."""
 
     rows: list[Row]
     warnings: tuple[str, ...]
 
 
-def cut_of(name: str, log: Log) -> float:
+def holdout_start(name: str, log: Log) -> float:
     """The time after which the log is held out."""
     cut = cut_before_last(log.events, _HELD_OUT)
     if cut is None or np.sum(log.events.times > cut) < _TRAJECTORIES:
@@ -53,9 +56,9 @@ class RealLog:
     the terminal weight are stated, so that they mean the same for any log.
     """
 
-    def __init__(self, name: str, log: Log, run: Run) -> None:
+    def __init__(self, name: str, log: Log, run: Experiment) -> None:
         self.name, self.run, self._scores = name, run, {}
-        cut, events = cut_of(name, log), log.events
+        cut, events = holdout_start(name, log), log.events
         self.fitted = fit(_until(log, cut), progress=run.progress).stabilized()
         model, past = self.fitted.opinion or self.fitted.activity, self.fitted.events
         self.guided = "activity" if self.fitted.opinion is None else "opinion"
@@ -103,8 +106,8 @@ class RealLog:
             accuracy = prediction_accuracy(costs, self.real, controlled)
             cells = {"task": task, "rho": rho, "method": method, "accuracy": accuracy}
             rows.append(self.facts() | cells | row)
-        doubts = (f"{self.name}, {task}, ρ = {rho:g}: {text}" for text in comparison.warnings)
-        return Scores(rows, tuple(doubts))
+        warnings = (f"{self.name}, {task}, ρ = {rho:g}: {text}" for text in comparison.warnings)
+        return Scores(rows, tuple(warnings))
 
     def _problem(self, task: str, rho: float) -> Problem:
         unit = self.horizon / _MOST_DECAYS
@@ -124,3 +127,33 @@ def _until(log: Log, cut: float) -> Log:
         network = Network(candidates.within(past))
     addressees = None if log.addressees is None else log.addressees[: len(past)]
     return replace(log, events=past, network=network, addressees=addressees, cascades=None)
+
+
+def true_costs(
+    problem: Problem, real: States, watched: Int[np.ndarray, " watched"]
+) -> Float[np.ndarray, " trajectories"]:
+    """The state cost of the watched users, on evenly spaced times from 0 to the horizon."""
+    objective, times = problem.objective, np.linspace(0, float(problem.horizon), real.shape[1])
+
+    def state_cost(t: jax.Array, x: jax.Array) -> jax.Array:
+        return objective.state_cost(t, problem.initial_state.at[watched].set(x))[watched].sum()
+
+    along = jax.vmap(state_cost)
+    costs = np.array([along(jnp.asarray(times), jnp.asarray(one)) for one in real], np.float64)
+    running = np.trapezoid(costs, times, axis=1)
+    return float(objective.running) * running + float(objective.terminal) * costs[:, -1]
+
+
+def prediction_accuracy(
+    costs: Float[np.ndarray, " trajectories"], real: States, controlled: States
+) -> float:
+    """The share of pairs of real trajectories in which the cheaper is nearer the controlled one.
+
+    A pair that either order leaves tied counts as half, which is what guessing would score.
+    """
+    distances = np.trapezoid(np.sum((real - controlled) ** 2, axis=2), axis=1)
+    first, second = np.triu_indices(len(costs), 1)
+    agreement = np.sign(costs[first] - costs[second]) * np.sign(
+        distances[first] - distances[second]
+    )
+    return float((1 + agreement.mean()) / 2)

@@ -1,14 +1,16 @@
-"""The paper's synthetic experiment, and a strongly coupled one of the same size."""
+"""What the figures share: the paper's synthetic setting, a strongly coupled one, and CSV rows."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jsdectrl.baselines import cross_entropy, finite_difference
 from jsdectrl.baselines.registry import NAMES
+from jsdectrl.io.spreadsheet import to_csv
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.network import Network
 from jsdectrl.model.objectives import Maximize, Track
@@ -23,9 +25,11 @@ COUPLED_RHO = 1.0
 SEARCHES = {"cross_entropy": cross_entropy, "finite_difference": finite_difference}
 _DEGREE = 10
 
+Row = dict[str, Any]
 
-class Run(NamedTuple):
-    """What every figure is made with."""
+
+class Experiment(NamedTuple):
+    """The seed, the sizes and the methods that every figure uses."""
 
     seed: int
     progress: Progress
@@ -79,16 +83,15 @@ def paper_problem(
     task: str,
     rho: float,
     *,
-    x0: Any = -10.0,
-    target: Any = 1.0,
+    x0: ArrayLike = -10.0,
+    target: ArrayLike = 1.0,
     horizon: float = 10,
 ) -> Problem:
     """The task "LSOG" tracks the target, and "OIM" maximises.
 
     Every such problem of one size has arrays of the same shapes, so they share compiled code.
     """
-    ones, posting = np.ones(model.users), model.activity
-    assert isinstance(posting, Hawkes)
+    ones, posting = np.ones(model.users), cast(Hawkes, model.activity)
     activity = Hawkes(posting.base * ones, _padded(posting.excitation), posting.decay)  # pyright: ignore
     base, noise = model.base * ones, model.noise * ones  # pyright: ignore[reportOperatorIssue]
     model = Opinion(activity, base, _padded(model.influence), model.decay, noise, model.content)
@@ -103,3 +106,23 @@ def _padded(network: Network) -> sp.csr_array:
     free = np.setdiff1d(np.arange(edges), places)[: edges - len(places)]
     entries = np.r_[matrix.data, np.zeros(len(free))], np.divmod(np.r_[places, free], users)
     return sp.csr_array(entries, shape=(users, users))
+
+
+class FigureOutput(NamedTuple):
+    """The contents of each file by name, the main table, and any warnings."""
+
+    files: Mapping[str, bytes | str]
+    rows: list[Row]
+    warnings: Sequence[str] = ()
+
+
+def as_csv(rows: Sequence[Row]) -> str:
+    """Rows with the same keys as CSV, to the digits that float32 holds."""
+    cells = ([f"{v:.7g}" if isinstance(v, float) else v for v in row.values()] for row in rows)
+    return to_csv(rows[0], cells)
+
+
+def long_rows(fixed: Row, **columns: Any) -> Iterator[Row]:
+    """One row for each entry of the columns, which broadcast together, after the fixed cells."""
+    flat = (column.ravel().tolist() for column in np.broadcast_arrays(*columns.values()))
+    return (fixed | dict(zip(columns, values, strict=True)) for values in zip(*flat, strict=True))

@@ -21,12 +21,12 @@ from jsdectrl.progress import Progress
 from jsdectrl.report.text import number
 from jsdectrl.workflows.goal import Goal
 
-_RETURNS_IN_A_HORIZON = 20
+_MOST_TIME_CONSTANTS = 20
 
 
 @dataclass(frozen=True)
-class Setting:
-    """The part of a goal that the log settles, so that a fault in it shows before the fit."""
+class ResolvedGoal:
+    """A goal's durations in model time and its files by user, checked before the long fit."""
 
     state: Literal["opinion", "activity"]
     horizon: float | None
@@ -36,7 +36,7 @@ class Setting:
     warnings: list[str]
 
 
-def settle(goal: Goal, log: Log | Fitted) -> Setting:
+def resolve_goal(goal: Goal, log: Log | Fitted) -> ResolvedGoal:
     """Read the goal's durations on the log's clock, and its files under the log's ids."""
     marks, window, notes = log.events.marks, log.events.horizon - log.events.start, Notes()
     if marks is None and goal.state == "opinion":
@@ -77,23 +77,23 @@ def settle(goal: Goal, log: Log | Fitted) -> Setting:
                 f"The target lies outside the log's opinions, which run from {lowest:g} to "
                 f"{highest:g}. The model knows no limit to an opinion, but people may."
             )
-    return Setting(state, horizon, interval, weights, controlled, notes.warnings)
+    return ResolvedGoal(state, horizon, interval, weights, controlled, notes.warnings)
 
 
-def pose(
-    goal: Goal, setting: Setting, fitted: Fitted, *, key: PRNGKeyArray, progress: Progress
+def build_problem(
+    goal: Goal, resolved: ResolvedGoal, fitted: Fitted, *, key: PRNGKeyArray, progress: Progress
 ) -> Problem:
     """The problem that starts where the log ends."""
-    horizon, rho, terminal = _scales(goal, setting, fitted)
+    horizon, rho, terminal = _default_scales(goal, resolved, fitted)
     prices = goal.rho or rho, 1.0, terminal if goal.terminal is None else goal.terminal
-    objective = Maximize(*prices, **setting.weights)
+    objective = Maximize(*prices, **resolved.weights)
     if goal.target is not None:
-        objective = Track(goal.target, *prices, **setting.weights)
+        objective = Track(goal.target, *prices, **resolved.weights)
     problem = fitted.problem(
         objective,
         horizon,
-        guide=setting.state,
-        controlled=setting.controlled,
+        guide=resolved.state,
+        controlled=resolved.controlled,
         bounds=None if goal.bounds == (None, None) else goal.bounds,
     )
     if goal.growth is not None:
@@ -107,23 +107,25 @@ def pose(
     return problem
 
 
-def _scales(goal: Goal, setting: Setting, fitted: Fitted) -> tuple[float, float, float]:
-    """The horizon, and a ρ and a w_T that give the same policy in any unit of time or state.
+def _default_scales(
+    goal: Goal, resolved: ResolvedGoal, fitted: Fitted
+) -> tuple[float, float, float]:
+    """A default horizon, and a ρ and a w_T that give the same policy in any units.
 
-    A user left alone returns to rest at the rate `pull`. Tracking then closes about four fifths
-    of the gap to the target, and maximising raises the state by about its usual `size`.
+    An uncontrolled state reverts to its mean at the rate `reversion`. Tracking then closes about
+    four fifths of the gap to the target, and maximising raises the state by its usual `size`.
     """
     events, window = fitted.events, fitted.events.horizon - fitted.events.start
-    if setting.state == "opinion" and fitted.opinion is not None and events.marks is not None:
-        pull, size = float(fitted.opinion.decay), float(np.nanstd(events.marks)) or 1.0
+    if resolved.state == "opinion" and fitted.opinion is not None and events.marks is not None:
+        reversion, size = float(fitted.opinion.decay), float(np.nanstd(events.marks)) or 1.0
     else:
         decay, users = float(fitted.activity.decay), len(fitted.ids)
         excitation = float(fitted.activity.excitation.weights.sum()) / users
-        pull = decay - min(excitation, decay * fitted.branching_ratio)
+        reversion = decay - min(excitation, decay * fitted.branching_ratio)
         size = len(events) / users / window
-    horizon = setting.horizon or _rounded(min(window / 10, _RETURNS_IN_A_HORIZON / pull), 1)
-    response = 1 / (2 * pull + 5 / horizon)
-    rho = response**2 if goal.target is not None else 1 / (size * (pull + 1 / horizon) ** 2)
+    horizon = resolved.horizon or _rounded(min(window / 10, _MOST_TIME_CONSTANTS / reversion), 1)
+    response = 1 / (2 * reversion + 5 / horizon)
+    rho = response**2 if goal.target is not None else 1 / (size * (reversion + 1 / horizon) ** 2)
     return horizon, _rounded(rho, 2), _rounded(response, 2)
 
 

@@ -1,4 +1,4 @@
-"""What a policy does to the users: a few recorded paths, reduced to what the page shows."""
+"""A few simulated paths with and without control, reduced to what the report plots."""
 
 from dataclasses import dataclass
 
@@ -23,15 +23,15 @@ _GROUP, _SHORTLIST = 50, 100
 
 
 @dataclass(frozen=True)
-class Course:
-    """The state over time under one policy, across users and paths."""
+class StateDistribution:
+    """The mean and the `QUANTILES` of the state across users and paths, at each time."""
 
     mean: Float[np.ndarray, " times"]
     quantiles: Float[np.ndarray, "quantiles times"]
 
 
 @dataclass(frozen=True)
-class Nudged:
+class NudgedUser:
     """One user's part in the plan. Controls and final states are means over paths."""
 
     user: str
@@ -57,21 +57,21 @@ class Snapshots:
 
 
 @dataclass(frozen=True)
-class Portrait:
-    """Everything that the page plots from trajectories."""
+class Trajectories:
+    """The state over time without control and with it, and the users who are nudged most."""
 
     times: Float[np.ndarray, " times"]
-    idle: Course
-    guided: Course
+    idle: StateDistribution
+    guided: StateDistribution
     target: Float[np.ndarray, " times"] | None
     sampled: int
-    """The number of users, drawn at random, whom the courses describe."""
-    nudged: tuple[Nudged, ...]
+    """The number of users, drawn at random, whom the distributions describe."""
+    nudged: tuple[NudgedUser, ...]
     """The users who take the most effort, from the first down."""
     snapshots: Snapshots | None
 
 
-def portray(
+def record_trajectories(
     problem: Problem,
     policy: PolicyLike,
     *,
@@ -79,7 +79,7 @@ def portray(
     paths: int,
     steps: int,
     ids: tuple[str, ...] | None = None,
-) -> Portrait:
+) -> Trajectories:
     """Record a few paths with and without control, on the same noise, in bounded memory."""
     ids = ids or tuple(map(str, range(problem.users)))
     influence = influence_of(problem.model)
@@ -93,7 +93,12 @@ def portray(
     everyone = np.ones(problem.users, bool) if problem.controlled is None else problem.controlled
     guided, idle = (
         simulate(
-            _reaching(problem, mask), policy, key=key, paths=paths, steps=steps, record=watched
+            _with_controlled(problem, mask),
+            policy,
+            key=key,
+            paths=paths,
+            steps=steps,
+            record=watched,
         )
         for mask in (everyone, np.zeros(problem.users, bool))
     )
@@ -105,7 +110,7 @@ def portray(
     mean_control = durations @ controls.mean(axis=0) / durations.sum()
     ends = with_control[0, 0], without[:, -1].mean(axis=0), with_control[:, -1].mean(axis=0)
     nudged = tuple(
-        Nudged(ids[watched[i]], *(float(values[i]) for values in (effort, mean_control, *ends)))
+        NudgedUser(ids[watched[i]], *(float(values[i]) for values in (effort, mean_control, *ends)))
         for i in np.argsort(-effort, kind="stable")[:10]
         if effort[i] > 0
     )
@@ -117,11 +122,11 @@ def portray(
         names = tuple(ids[user] for user in group)
         snapshots = Snapshots(names, spring_layout(ties), ties.tocoo(), *moments)
     shown = np.searchsorted(watched, sample)
-    courses = _course(without[..., shown]), _course(with_control[..., shown])
-    return Portrait(times, *courses, _target(problem, times), len(sample), nudged, snapshots)
+    over_time = _distribution(without[..., shown]), _distribution(with_control[..., shown])
+    return Trajectories(times, *over_time, _target(problem, times), len(sample), nudged, snapshots)
 
 
-def _reaching(problem: Problem, mask: jax.typing.ArrayLike) -> Problem:
+def _with_controlled(problem: Problem, mask: jax.typing.ArrayLike) -> Problem:
     return eqx.tree_at(
         lambda p: p.controlled, problem, jnp.asarray(mask), is_leaf=lambda x: x is None
     )
@@ -134,8 +139,8 @@ def _shortlist(problem: Problem, policy: PolicyLike) -> Int[np.ndarray, " shortl
     return np.argsort(-sum(np.square(u) for u in asked), kind="stable")[:_SHORTLIST]
 
 
-def _course(states: Float[np.ndarray, "paths times users"]) -> Course:
-    return Course(states.mean(axis=(0, 2)), np.quantile(states, QUANTILES, axis=(0, 2)))
+def _distribution(states: Float[np.ndarray, "paths times users"]) -> StateDistribution:
+    return StateDistribution(states.mean(axis=(0, 2)), np.quantile(states, QUANTILES, axis=(0, 2)))
 
 
 def _target(problem: Problem, times: np.ndarray) -> Float[np.ndarray, " times"] | None:
