@@ -40,7 +40,6 @@ from .learning.cascades.fit import fit_propagation as fit_propagation
 from .learning.fitted import Fitted as Fitted
 from .learning.fitting import fit as fit
 from .learning.growth import grow as grow
-from .model.cost import Cost as Cost
 from .model.events import Events as Events
 from .model.growing.process import Growing as Growing
 from .model.hawkes.process import Hawkes as Hawkes
@@ -48,6 +47,7 @@ from .model.jump_diffusion import JumpDiffusion as JumpDiffusion
 from .model.log import Clock as Clock
 from .model.log import Log as Log
 from .model.network import Network as Network
+from .model.objectives import Cost as Cost
 from .model.objectives import Maximize as Maximize
 from .model.objectives import Objective as Objective
 from .model.objectives import Track as Track

@@ -1,18 +1,21 @@
 """Turn arguments into arrays, and refuse bad ones while their values can be seen."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from numbers import Integral
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jsdectrl.errors import InputError
 
 Sign = Literal["any", "positive", "not negative"]
+Numbers = ArrayLike | Sequence[Any]
+"""A number, an array, or lists that NumPy can make an array of."""
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -83,6 +86,18 @@ def check_per_user(name: str, shape: tuple[int, ...], users: int | None) -> None
         raise InputError(f"{name} has shape {shape}. Give one number, or one for each {each}.")
 
 
+def as_mask(name: str, value: Any, users: int) -> Bool[Array, " users"]:
+    """One truth value for each user."""
+    with jax.ensure_compile_time_eval():
+        mask = jnp.asarray(value)
+        if mask.dtype != bool or mask.shape not in ((), (users,)):
+            raise InputError(
+                f"{name} has type {mask.dtype} and shape {mask.shape}. Give a boolean mask "
+                f"with one entry for each of the {users} users, not a list of their numbers."
+            )
+        return jnp.broadcast_to(mask, users)
+
+
 def as_count(name: str, value: Any, least: int = 1) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
@@ -112,3 +127,32 @@ def untraceable(name: str) -> InputError:
         f"{name} is a function that JAX cannot trace. Write it with jax.numpy, and with "
         "jnp.where in place of if."
     )
+
+
+class _Plain(eqx.Module):
+    function: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+def as_function(name: str, function: Any, arguments: str) -> Callable[..., Any]:
+    """A tree of parameters as it is, and a plain function as a tree with no leaves."""
+    if not callable(function):
+        raise InputError(f"{name} must be a function of {arguments}, not {function!r:.60}.")
+    is_leaf = jax.tree_util.all_leaves([function])
+    return _Plain(function) if is_leaf else function
+
+
+def traced_result(name: str, function: Callable[..., Any], users: int, arguments: str) -> Any:
+    """The shapes that a function of a time and of vectors returns, found without running it."""
+    vectors = [jax.ShapeDtypeStruct((users,), jnp.result_type(float))] * arguments.count(",")
+    try:
+        return jax.eval_shape(lambda *values: function(*values), 0.0, *vectors)
+    except jax.errors.JAXTypeError as error:
+        raise untraceable(name) from error
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} failed when called as {name}{arguments} for {users} users: {error} "
+            "It must take one time and the vectors of one path, and return numbers."
+        ) from error

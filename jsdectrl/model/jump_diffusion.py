@@ -8,17 +8,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import scipy.sparse as sp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_array, as_count, as_scalar, check_per_user
-from jsdectrl.model.functions import as_function, traced_result
-from jsdectrl.model.network import Network
+from jsdectrl.model.checks import (
+    as_array,
+    as_count,
+    as_function,
+    as_scalar,
+    check_per_user,
+    traced_result,
+)
+from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.model.process import Coefficients, Columns, Kick, Model, Pace, Step, Vector
 from jsdectrl.model.schedule import Time
 from jsdectrl.model.zero_rates import guard
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson, score
+
+Part = NetworkLike | Callable[[Time, Vector], ArrayLike | Network] | None
 
 
 class Parts(NamedTuple):
@@ -63,10 +71,10 @@ class JumpDiffusion(Model):
     def __init__(
         self,
         users: int,
-        drift: Any = 0.0,
-        diffusion: Any = None,
-        jump: Any = None,
-        intensity: Any = None,
+        drift: Part = 0.0,
+        diffusion: Part = None,
+        jump: Part = None,
+        intensity: Part = None,
         *,
         rate: float = 0.0,
     ) -> None:
@@ -104,7 +112,7 @@ class JumpDiffusion(Model):
         def half(now: Columns, number: Array) -> tuple[Columns, Array]:
             noise, length = step.noise.fork(number), step.length / halves
             jumps, scored = self._jumps(step.time, x, now, noise, length)
-            return now + jumps + self._wander(step.time, x, now, noise, length), scored
+            return now + jumps + self._diffusion(step.time, x, now, noise, length), scored
 
         end, scores = jax.lax.scan(half, x, jnp.arange(halves))
         return Kick(end - x, hidden, scores.sum(axis=0))
@@ -132,7 +140,7 @@ class JumpDiffusion(Model):
         return _floored(jnp.broadcast_to(_value(self.parts.intensity, t, x), self.kinds))
 
     # A kick's second half runs at twice the present rates and variances less those at its start.
-    # That makes it of second order: the weak trapezoidal rule of Anderson and Mattingly.
+    # That makes it of second order: the weak trapezoidal rule of Anderson and Mattingly (2011).
 
     def _jumps(
         self, t: Time, first: Columns, now: Columns, noise: Noise, length: Array
@@ -145,13 +153,13 @@ class JumpDiffusion(Model):
         jump = jax.vmap(lambda x, counts: _along(_value(self.parts.jump, t, x), counts), 1, 1)
         return jump(now, counts), score(counts, mean)
 
-    def _wander(
+    def _diffusion(
         self, t: Time, first: Columns, now: Columns, noise: Noise, length: Array
     ) -> Columns:
         if not self.sources:
             return jnp.zeros_like(now)
 
-        def wander(first: Vector, now: Vector, normal: Array) -> Vector:
+        def increment(first: Vector, now: Vector, normal: Array) -> Vector:
             g = _value(self.parts.diffusion, t, now)
             if _is_matrix(g):
                 return g @ normal
@@ -159,7 +167,7 @@ class JumpDiffusion(Model):
             growth = 2 - (earlier / jnp.where(g == 0, 1, g)) ** 2
             return jnp.where(growth > 0, g * jnp.sqrt(jnp.where(growth > 0, growth, 1)), 0) * normal
 
-        return jnp.sqrt(length) * jax.vmap(wander, 1, 1)(first, now, noise.normal(self.sources))
+        return jnp.sqrt(length) * jax.vmap(increment, 1, 1)(first, now, noise.normal(self.sources))
 
 
 def _as_part(name: str, part: Any) -> Any:

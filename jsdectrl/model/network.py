@@ -9,9 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Float
+from numpy.typing import DTypeLike
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_array, concrete
+from jsdectrl.model.checks import Numbers, as_array, concrete
 from jsdectrl.numerics.sparse import Pattern, make_pattern, product
 
 
@@ -32,7 +33,7 @@ class Network(eqx.Module):
     weights: Float[Array, " edges"]
     pattern: Pattern = eqx.field(repr=False)
 
-    def __init__(self, matrix: Any) -> None:
+    def __init__(self, matrix: "NetworkLike") -> None:
         if isinstance(matrix, Network):
             self.weights, self.pattern = matrix.weights, matrix.pattern
         elif isinstance(matrix, Tracer):
@@ -63,7 +64,7 @@ class Network(eqx.Module):
             )
         return eqx.tree_at(lambda network: network.weights, self, weights)
 
-    def to_scipy(self, dtype: Any = None) -> sp.csr_array:
+    def to_scipy(self, dtype: DTypeLike | None = None) -> sp.csr_array:
         """A copy as a SciPy CSR array, by default in the weights' precision."""
         matrix = self.visible()
         if matrix is None or isinstance(self.weights, Tracer):
@@ -111,6 +112,9 @@ class Network(eqx.Module):
                 "Give it one row a user."
             )
         return x
+
+
+NetworkLike = Network | sp.sparray | sp.spmatrix | Numbers
 
 
 def _side(shape: tuple[int, ...]) -> int:

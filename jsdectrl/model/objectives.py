@@ -1,14 +1,25 @@
 """What a controller wants: `J = E[w_T φ(x_T) + ∫ (w_R φ(x) + ρ/2 |u|²) dt]`."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
 
-from jsdectrl.model.checks import as_per_user, as_scalar, check_per_user
+from jsdectrl.errors import InputError
+from jsdectrl.model.checks import (
+    Numbers,
+    as_function,
+    as_per_user,
+    as_scalar,
+    check_per_user,
+    traced_result,
+)
 from jsdectrl.model.process import PerUser, Vector
-from jsdectrl.model.schedule import Time, Varying, as_varying, at, change_rate, check_course
+from jsdectrl.model.schedule import Time, Varying, VaryingLike, as_varying, at, check_course
+
+_ARGUMENTS = {"state": "(t, x)", "control": "(t, x, u)", "final": "(t, x)"}
 
 
 class Objective(eqx.Module):
@@ -22,12 +33,12 @@ class Objective(eqx.Module):
 
     def __init__(
         self,
-        rho: Any,
-        running: Any = 1.0,
-        terminal: Any = 1.0,
+        rho: Numbers,
+        running: Numbers = 1.0,
+        terminal: Numbers = 1.0,
         *,
-        weights: Any = 1.0,
-        control_weights: Any = 1.0,
+        weights: Numbers = 1.0,
+        control_weights: Numbers = 1.0,
     ) -> None:
         self.rho = as_scalar("rho", rho, "positive")
         self.running = as_scalar("running", running, "not negative")
@@ -57,9 +68,10 @@ class Objective(eqx.Module):
         check_per_user("weights", self.weights.shape, users)
         check_per_user("control_weights", self.control_weights.shape, users)
 
-    def change_rate(self, horizon: float) -> float:
-        """How fast the objective itself changes with time."""
-        return 0.0
+    @property
+    def varying(self) -> tuple[Varying, ...]:
+        """The parameters that may change with time."""
+        return ()
 
 
 class QuadraticObjective(Objective):
@@ -91,13 +103,13 @@ class Track(QuadraticObjective):
 
     def __init__(
         self,
-        target: Any,
-        rho: Any,
-        running: Any = 1.0,
-        terminal: Any = 1.0,
+        target: VaryingLike,
+        rho: Numbers,
+        running: Numbers = 1.0,
+        terminal: Numbers = 1.0,
         *,
-        weights: Any = 1.0,
-        control_weights: Any = 1.0,
+        weights: Numbers = 1.0,
+        control_weights: Numbers = 1.0,
     ) -> None:
         super().__init__(rho, running, terminal, weights=weights, control_weights=control_weights)
         self.target = as_varying("target", target, None)
@@ -118,8 +130,9 @@ class Track(QuadraticObjective):
         if horizon is not None:
             check_course("target", self.target, horizon)
 
-    def change_rate(self, horizon: float) -> float:
-        return change_rate(self.target, horizon)
+    @property
+    def varying(self) -> tuple[Varying, ...]:
+        return (self.target,)
 
 
 class Maximize(QuadraticObjective):
@@ -128,12 +141,12 @@ class Maximize(QuadraticObjective):
     # Written out, or type checkers would make one up from the fields.
     def __init__(
         self,
-        rho: Any,
-        running: Any = 1.0,
-        terminal: Any = 1.0,
+        rho: Numbers,
+        running: Numbers = 1.0,
+        terminal: Numbers = 1.0,
         *,
-        weights: Any = 1.0,
-        control_weights: Any = 1.0,
+        weights: Numbers = 1.0,
+        control_weights: Numbers = 1.0,
     ) -> None:
         super().__init__(rho, running, terminal, weights=weights, control_weights=control_weights)
 
@@ -146,3 +159,65 @@ class Maximize(QuadraticObjective):
 
     def centre(self, t: Time) -> PerUser:
         return 0.0
+
+
+class Cost(Objective):
+    """`J = E[w_T ψ(T, x_T) + ∫ (w_R φ(t, x) + ρ c(t, x, u)) dt]`, for any φ, ψ and c.
+
+    Each function takes one path and returns a total, or one part for each user. The arrays of one
+    that is an Equinox module can be differentiated. `solve` cannot take this cost; `train` can.
+
+    Args:
+        state: φ.
+        rho: ρ, the price of control.
+        running: w_R.
+        terminal: w_T.
+        control: c. By default `½ |u|²`.
+        final: ψ. By default φ.
+    """
+
+    state: Callable[..., ArrayLike]
+    control: Callable[..., ArrayLike] | None
+    final: Callable[..., ArrayLike] | None
+
+    def __init__(
+        self,
+        state: Callable[..., ArrayLike],
+        rho: Numbers = 1.0,
+        running: Numbers = 1.0,
+        terminal: Numbers = 1.0,
+        *,
+        control: Callable[..., ArrayLike] | None = None,
+        final: Callable[..., ArrayLike] | None = None,
+    ) -> None:
+        super().__init__(rho, running, terminal)
+        self.state = as_function("state", state, _ARGUMENTS["state"])
+        self.control, self.final = (
+            None if function is None else as_function(name, function, _ARGUMENTS[name])
+            for name, function in (("control", control), ("final", final))
+        )
+
+    def state_cost(self, t: Time, x: Vector) -> Vector:
+        return _shared(self.state(t, x), x)
+
+    def final_cost(self, t: Time, x: Vector) -> Vector:
+        return self.state_cost(t, x) if self.final is None else _shared(self.final(t, x), x)
+
+    def control_cost(self, t: Time, u: Vector, x: Vector | None = None) -> Vector:
+        if self.control is None:
+            return super().control_cost(t, u)
+        return self.rho * _shared(self.control(t, x, u), u)
+
+    def check(self, users: int, horizon: float | None) -> None:
+        for name, arguments in _ARGUMENTS.items():
+            if (function := getattr(self, name)) is not None:
+                result = traced_result(name, function, users, arguments)
+                if not hasattr(result, "shape"):
+                    raise InputError(f"{name} must return one number, or an array of one a user.")
+                check_per_user(f"What {name} returns", result.shape, users)
+
+
+def _shared(cost: ArrayLike, like: Vector) -> Vector:
+    """One part for each user: a total is shared equally."""
+    cost = jnp.asarray(cost, like.dtype)
+    return cost if cost.ndim else jnp.full_like(like, cost / len(like))

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_per_user, as_scalar, check_per_user, concrete
+from jsdectrl.model.checks import Numbers, as_mask, as_per_user, as_scalar, check_per_user, concrete
 from jsdectrl.model.objectives import Objective
 from jsdectrl.model.process import Model, Vector
+from jsdectrl.model.schedule import Varying, change_rate
 
 Bounds = tuple[Float[Array, " #users"], Float[Array, " #users"]]
 
@@ -39,11 +40,11 @@ class Problem(eqx.Module):
         self,
         model: Model,
         objective: Objective,
-        x0: Any,
-        horizon: Any,
-        controlled: Any = None,
+        x0: Numbers,
+        horizon: Numbers,
+        controlled: Numbers | None = None,
         *,
-        bounds: tuple[Any, Any] | None = None,
+        bounds: tuple[Numbers | None, Numbers | None] | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be an Opinion, a Hawkes or the like, not {model!r:.60}.")
@@ -52,7 +53,9 @@ class Problem(eqx.Module):
         self.model, self.objective = model, objective
         self.x0 = as_per_user("x0", x0, model.users)
         self.horizon = as_scalar("horizon", horizon, "positive")
-        self.controlled = None if controlled is None else _as_mask(controlled, model.users)
+        self.controlled = (
+            None if controlled is None else as_mask("controlled", controlled, model.users)
+        )
         self.bounds = None if bounds is None else _as_bounds(bounds, model.users)
         objective.check(model.users, self.visible_horizon)
         model.check(self.visible_horizon or 0.0)
@@ -75,12 +78,17 @@ class Problem(eqx.Module):
         return None if horizon is None else float(horizon)
 
     @property
+    def varying(self) -> tuple[Varying, ...]:
+        """The parameters of the model and the objective that may change with time."""
+        return *self.model.describe().varying, *self.objective.varying
+
+    @property
     def turns(self) -> float:
-        """How far, in radians, the fastest time-varying parameter turns over the horizon."""
+        """The horizon times the angular frequency of the fastest time-varying parameter."""
         horizon = self.visible_horizon
         if horizon is None:
             return 0.0
-        return horizon * max(self.model.change_rate(horizon), self.objective.change_rate(horizon))
+        return horizon * max((change_rate(part, horizon) for part in self.varying), default=0.0)
 
     def admissible(self, u: Vector) -> Vector:
         """The control that is applied when a policy asks for u."""
@@ -98,17 +106,6 @@ def check_problem(problem: Any) -> None:
             f"Expected a Problem, not {type(problem).__name__}. "
             "Build one with Problem(model, objective, x0, horizon)."
         )
-
-
-def _as_mask(controlled: Any, users: int) -> Bool[Array, " users"]:
-    with jax.ensure_compile_time_eval():
-        mask = jnp.asarray(controlled)
-        if mask.dtype != bool or mask.shape not in ((), (users,)):
-            raise InputError(
-                f"controlled has type {mask.dtype} and shape {mask.shape}. Give a boolean mask "
-                f"with one entry for each of the {users} users, not a list of their numbers."
-            )
-        return jnp.broadcast_to(mask, users)
 
 
 def _as_bounds(bounds: Any, users: int) -> Bounds:

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
@@ -10,8 +10,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.schedule import Time
+from jsdectrl.model.network import Network
+from jsdectrl.model.schedule import Time, Varying
 from jsdectrl.numerics.noise import Noise
+
+if TYPE_CHECKING:
+    from jsdectrl.model.growing.process import Growing
+    from jsdectrl.model.hawkes.process import Hawkes
+    from jsdectrl.model.opinion.process import Opinion
 
 Vector = Float[Array, " users"]
 PerUser = Float[Array, " #users"] | float
@@ -22,7 +28,7 @@ _COEFFICIENT_NODES = 256
 
 
 class Step(NamedTuple):
-    """The stretch of time whose noise and events one kick stands for."""
+    """One interval of the time grid, with the random numbers for its noise and events."""
 
     start: Float[Array, ""]
     length: Float[Array, ""]
@@ -34,17 +40,17 @@ class Step(NamedTuple):
 
     @property
     def time(self) -> Float[Array, ""]:
-        """When the kick lands."""
+        """The instant at which the interval's noise and jumps are applied."""
         return self.start if self.euler else self.start + self.length / 2
 
 
 class Kick(NamedTuple):
-    """What a step's noise and events did."""
+    """The stochastic increment `∫ g dw + ∫ h dN` of one step, and the new hidden state."""
 
     change: Columns
     hidden: PyTree
     score: Float[Array, " paths"]
-    """The sum of `numerics.poisson.score` over the counts drawn."""
+    """For the score function gradient: the sum of `numerics.poisson.score` over the counts."""
 
 
 class Pace(NamedTuple):
@@ -108,8 +114,34 @@ class Coefficients(NamedTuple):
     intensity: Float[Array, " kinds"]
 
 
+class Description(NamedTuple):
+    """What a model is made of, for the code that fits, samples, tracks and reports it."""
+
+    state: Literal["opinion", "activity", "state"] = "state"
+    """What x is, in a report's words."""
+    network: Network | None = None
+    """The network through which events move x."""
+    activity: "Hawkes | None" = None
+    """The process that the posts follow. Where x is its intensity, `opinion` is None."""
+    opinion: "Opinion | None" = None
+    growth: "Growing | None" = None
+    """The wrapper that adds users and links to `guided`."""
+    varying: tuple[Varying, ...] = ()
+    """The parameters that may change with time."""
+
+    @property
+    def guided(self) -> "Opinion | Hawkes | None":
+        """The model whose state is x, without any growth."""
+        return self.activity if self.opinion is None else self.opinion
+
+
 class Model(eqx.Module):
-    """A jump SDE: `dx = d rest + (drift + u) dt + kicks`, the kicks being its noise and events."""
+    """A controlled jump-diffusion: `dx = (f(t, x) + u) dt + g dw + h dN`.
+
+    A subclass gives `users`, `drift`, `kick` and `intensity`, and can then be simulated,
+    differentiated and trained on. Every other method adds a trait that a model need not have, is
+    derived from these, or refuses.
+    """
 
     @property
     @abc.abstractmethod
@@ -118,26 +150,28 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def drift(self, t: Time, x: Vector) -> Vector:
-        """The velocity of one path between kicks, without control."""
+        """f, for one path."""
 
     @abc.abstractmethod
     def kick(self, hidden: PyTree, x: Columns, step: Step) -> Kick:
-        """Draw one step's noise and events for a batch of paths."""
+        """Draw `∫ g dw + ∫ h dN` over one step, for a batch of paths."""
 
     @abc.abstractmethod
     def intensity(self, hidden: PyTree, t: Time, x: Columns) -> Columns:
-        """The rate of events, for a policy that observes it."""
+        """λ, the rate of events, for a policy that observes it."""
+
+    # Traits. By default a model has none of them.
 
     def begin(self, x: Columns, horizon: Time, noise: Noise) -> PyTree:
         """The hidden state at time 0: whatever `kick` needs to remember besides x."""
         return None
 
     def rest(self, t: Time) -> PerUser:
-        """A moving level that carries the state along with it."""
+        """A base level b(t) whose changes pass straight to the state, as `dx = db + …`."""
         return 0.0
 
     def confine(self, x: Columns) -> Columns:
-        """The nearest state that the model allows."""
+        """The projection of x on the states that the model allows."""
         return x
 
     def presence(self, hidden: PyTree, t: Time) -> Float[Array, "#users #paths"] | float:
@@ -145,29 +179,44 @@ class Model(eqx.Module):
         return 1.0
 
     def pace(self, horizon: float) -> Pace:
-        """Rates from the parameters that `jit` does not hide."""
+        """The model's fastest rates, from the parameters that `jit` does not hide."""
         return Pace()
-
-    def change_rate(self, horizon: float) -> float:
-        """How fast the parameters themselves change with time, as an angular frequency."""
-        return 0.0
 
     def check(self, horizon: float) -> None:
         """Raise `InputError` if the model cannot run over this horizon."""
 
+    def describe(self) -> Description:
+        """The model's parts. By default, only the last network among its fields."""
+        parts = jax.tree.leaves(self, is_leaf=lambda part: isinstance(part, Network))
+        return Description(network=next((p for p in parts[::-1] if isinstance(p, Network)), None))
+
+    # Derived, or refused.
+
+    def guarded(self) -> Self:
+        """The same model, refusing derivatives in rates of exactly 0: see `zero_rates`."""
+
+        def is_part(part: object) -> bool:
+            return isinstance(part, Model) and part is not self
+
+        return jax.tree.map(lambda p: p.guarded() if is_part(p) else p, self, is_leaf=is_part)
+
     def observed(self, intensity: Vector) -> Self:
-        """The model that starts from this intensity, for planning again."""
-        return self
+        """The model whose hidden intensity starts at this one, for a receding horizon."""
+        opinion = self.describe().opinion
+        if opinion is None:
+            return self
+        activity = opinion.activity.starting_at(intensity)
+        return eqx.tree_at(lambda model: model.describe().activity, self, activity)
 
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
-        """The coefficients from start to end, any of them held on a grid of `nodes` times."""
+        """The coefficients of the Riccati equation from start to end, on `nodes` times."""
         raise InputError(
             f"{type(self).__name__} is not linear, so the HJB equation has no quadratic solution. "
             "Use jsdectrl.train to find a policy by gradient descent."
         )
 
     def coefficients(self, horizon: Time) -> Callable[[Time, Vector], Coefficients]:
-        """The equation that the generator is taken of. By default, the one that is solved."""
+        """f, g, h and λ, for the infinitesimal generator. By default from `linear_dynamics`."""
         dynamics = self.linear_dynamics(0.0, horizon, _COEFFICIENT_NODES)
 
         def at_state(t: Time, x: Vector) -> Coefficients:
@@ -188,6 +237,6 @@ class Model(eqx.Module):
         return at_state
 
 
-def column(values: Any) -> Float[Array, "#users 1"]:
+def column(values: ArrayLike) -> Float[Array, "#users 1"]:
     """A per-user parameter, shaped to act on `Columns`."""
     return jnp.asarray(values)[..., None]

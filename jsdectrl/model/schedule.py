@@ -10,7 +10,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import Sign, as_array, as_per_user, check_per_user, concrete, untraceable
+from jsdectrl.model.checks import (
+    Numbers,
+    Sign,
+    as_array,
+    as_per_user,
+    check_per_user,
+    concrete,
+    untraceable,
+)
 
 Time = Float[Array, ""] | float
 
@@ -28,7 +36,7 @@ class Schedule(eqx.Module):
     values: Float[Array, "knots *users"]
     period: Float[Array, ""] | None
 
-    def __init__(self, times: Any, values: Any, *, period: Any = None) -> None:
+    def __init__(self, times: Numbers, values: Numbers, *, period: Numbers | None = None) -> None:
         self.times, self.values = as_array("times", times), as_array("values", values)
         self.period = None if period is None else as_array("period", period, "positive")
         if self.times.ndim != 1 or len(self.times) < 2 or self.values.shape[:1] != self.times.shape:
@@ -59,6 +67,7 @@ class _Function(eqx.Module):
 
 Varying = Float[Array, " #users"] | Callable[[Time], Float[Array, " #users"]]
 """A constant, a `Schedule` or a function of time."""
+VaryingLike = Numbers | Callable[[Time], ArrayLike]
 
 
 def as_varying(name: str, value: Any, users: int | None, sign: Sign = "any") -> Varying:
@@ -98,7 +107,7 @@ def check_course(name: str, value: Varying, horizon: float, sign: Sign = "any") 
 
 
 def change_rate(value: Varying, horizon: float) -> float:
-    """How fast the parameter turns, as an angular frequency: 2π / period for a cycle."""
+    """The parameter's angular frequency, from its total variation: 2π / period for a cycle."""
     if not callable(value):
         return 0.0
     course = sampled(lambda t: jnp.ravel(value(t))[:64], horizon, 4099)

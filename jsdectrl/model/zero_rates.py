@@ -1,7 +1,7 @@
 """Refuse to differentiate a simulation in a rate that is exactly 0.
 
-The score learns what events do from those that happen. At a rate of 0 none does, and it would
-report no effect, though the derivative exists and `solve` finds it.
+The score function learns what events do from those that happen. At a rate of 0 none does, and
+it would report no effect, though the derivative exists and `solve` finds it.
 """
 
 from functools import partial
@@ -10,21 +10,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike
 
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import concrete
-
-
-def guard_rates(tree: PyTree) -> PyTree:
-    """Replace each part that draws events by what its method `guarded` returns."""
-    if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree)):
-        return tree
-
-    def draws(part: Any) -> bool:
-        return hasattr(part, "guarded")
-
-    return jax.tree.map(lambda part: part.guarded() if draws(part) else part, tree, is_leaf=draws)
 
 
 def guard(name: str, values: Any, silent: ArrayLike) -> Any:

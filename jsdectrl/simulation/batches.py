@@ -5,12 +5,12 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.core import Tracer
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
-from jsdectrl.model.zero_rates import guard_rates
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.simulation.resolution import Resolution
 from jsdectrl.simulation.result import Simulation
@@ -39,7 +39,8 @@ def run_paths(
     entries //= max(map(_mapped_size, jax.tree.leaves((problem, policy, key))))
     least = _LANES if problem.users <= _MOST_USERS_IN_FULL_LANES else _LEAST_BATCH
     widest = max(entries // problem.users // _LANES * _LANES, least)
-    problem = guard_rates(problem)
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(problem.model)):
+        problem = eqx.tree_at(lambda given: given.model, problem, problem.model.guarded())
     return _run_batches(problem, policy, key, paths, resolution, recorded, mesh, widest)
 
 
@@ -102,8 +103,8 @@ def _run_batches(
         _with_score(terminal, scores[:, -1]),
         records.floored.mean(axis=1) / problem.users,
         *(
-            None if course is None else _with_score(course, scores[..., None])
-            for course in (records.states, records.controls, records.intensities)
+            None if values is None else _with_score(values, scores[..., None])
+            for values in (records.states, records.controls, records.intensities)
         ),
     )
 
@@ -112,7 +113,7 @@ def _run_batches(
 def _with_score(
     values: Float[Array, "paths ..."], scores: Float[Array, "paths ..."]
 ) -> Float[Array, "paths ..."]:
-    """The values, with the score term that makes the derivative of their mean right."""
+    """The values, with the score function term (Williams, 1992) in their derivative."""
     return values
 
 
@@ -122,5 +123,5 @@ def _with_score_jvp(
 ) -> tuple[Array, Array]:
     values, paths = primals[0], len(primals[0])
     # The baseline is the mean of the other paths, which keeps the estimate unbiased.
-    surprise = values if paths == 1 else (values - values.mean(axis=0)) * (paths / (paths - 1))
-    return _with_score(*primals), tangents[0] + surprise * tangents[1]
+    centred = values if paths == 1 else (values - values.mean(axis=0)) * (paths / (paths - 1))
+    return _with_score(*primals), tangents[0] + centred * tangents[1]

@@ -1,4 +1,4 @@
-"""Carry the state from one kick to the next, under any policy, however high its gain.
+"""An exponential integrator for drift and control, stable however high the gain.
 
 The velocity is probed twice, and each user's is taken as linear in its own state between the
 probes. That linear equation is then integrated with the (1, 2) Padé form of the exponential. The
@@ -16,11 +16,11 @@ from jaxtyping import Array, Float
 from jsdectrl.model.process import Columns
 
 
-class Course(NamedTuple):
-    """A quantity over an interval: `mean ± swing` has its mean and its variance."""
+class Moments(NamedTuple):
+    """A quantity's time average over an interval, and its signed standard deviation in time."""
 
     mean: Columns
-    swing: Columns
+    deviation: Columns
 
 
 def flow(
@@ -28,18 +28,18 @@ def flow(
     control: Callable[[Columns], Columns],
     x: Columns,
     length: Float[Array, ""],
-) -> tuple[Columns, Course, Course]:
-    """The state at the end of the interval, and the courses of state and control within it."""
+) -> tuple[Columns, Moments, Moments]:
+    """The state at the end of the interval, and the moments of state and control within it."""
     u = control(x)
     velocity = drift(x) + u
     move = velocity * (length / 2)
     probed = control(x + move)
     braking = (velocity - drift(x + move) - probed) * length
-    end, mean, swing = _shape(move, braking)
+    end, mean, deviation = _shape(move, braking)
     return (
         x + move * end,
-        Course(x + move * mean, move * swing),
-        Course(u + (probed - u) * mean, (probed - u) * swing),
+        Moments(x + move * mean, move * deviation),
+        Moments(u + (probed - u) * mean, (probed - u) * deviation),
     )
 
 
@@ -55,12 +55,12 @@ def _shape(move: Columns, braking: Columns) -> tuple[Columns, Columns, Columns]:
 @_shape.defjvp
 def _shape_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[tuple, tuple]:
     # By hand, since autodiff's many divisions each take a pass over the state.
-    shape = end, mean, swing = _shape(*primals)
+    shape = end, mean, deviation = _shape(*primals)
     moving = _moving(*primals)
     z = primals[1] / moving
     below, rise = 1 + z * (2 / 3 + z * (1 / 6)), 2 / 3 + z * (1 / 3)
     change = (tangents[1] - z * tangents[0]) * (1 / (below * moving))
-    widening = swing * (below / jnp.maximum(12 + 2 * z, 1e-6) - rise)
+    widening = deviation * (below / jnp.maximum(12 + 2 * z, 1e-6) - rise)
     return shape, ((1 / 3 - end * rise) * change, (1 / 3 - mean * rise) * change, widening * change)
 
 

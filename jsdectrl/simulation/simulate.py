@@ -39,7 +39,7 @@ def simulate(
         problem: What to simulate.
         policy: Any callable `(t, x)` that JAX can trace, a `Policy`, or None for no control. It is
             compiled once, so a later change to a global that it reads is not seen.
-        key: The same key gives every policy the same noise.
+        key: The same key gives every policy the same noise: common random numbers.
         paths: The number of independent paths.
         steps: The number of time steps. By default it follows from the problem's rates, as far as
             `jit` and `vmap` do not hide them, and is at least 100.
@@ -69,8 +69,8 @@ def estimate_cost(
 ) -> Float[Array, ""]:
     """The mean simulated cost: a scalar whose gradient is unbiased in every parameter.
 
-    The gradient runs along the paths. Where the law of the events depends on a parameter, it adds
-    the score term, with the other paths' mean as its baseline. The arguments are `simulate`'s.
+    The gradient is pathwise. Where the law of the events depends on a parameter, it adds the score
+    function term, with the other paths' mean as its baseline. The arguments are `simulate`'s.
     """
     return simulate(problem, policy, key=key, paths=paths, steps=steps, mesh=mesh).cost.mean()
 

@@ -10,11 +10,10 @@ from jsdectrl.errors import InputError
 from jsdectrl.io.scenarios.sources import Arguments
 from jsdectrl.io.scenarios.tables import Best, First, Settings
 from jsdectrl.io.scenarios.values import Population, at_key
-from jsdectrl.model.cost import Cost
 from jsdectrl.model.growing.process import Growing
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.jump_diffusion import JumpDiffusion
-from jsdectrl.model.objectives import Maximize, Track
+from jsdectrl.model.objectives import Cost, Maximize, Track
 from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Model

@@ -11,7 +11,12 @@ from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.log import Clock, Log
 from jsdectrl.model.network import Network
-from jsdectrl.model.propagation.cascades import Cascades, Evidence, as_cascades, gather
+from jsdectrl.model.propagation.cascades import (
+    Cascades,
+    CascadeStatistics,
+    as_cascades,
+    sufficient_statistics,
+)
 from jsdectrl.model.propagation.process import Propagation
 from jsdectrl.progress import Progress, silent
 
@@ -75,10 +80,10 @@ class _Estimate(NamedTuple):
     base: Float[np.ndarray, " users"]
     converged: bool = False
 
-    def hazards(self, evidence: Evidence) -> Float[np.ndarray, " caught"]:
+    def hazards(self, evidence: CascadeStatistics) -> Float[np.ndarray, " caught"]:
         return self.base[evidence.caught] + evidence.causes @ self.rates.data
 
-    def log_likelihood(self, evidence: Evidence) -> float:
+    def log_likelihood(self, evidence: CascadeStatistics) -> float:
         survived = evidence.exposure @ self.rates.data + evidence.waiting @ self.base
         return float(np.log(self.hazards(evidence)).sum() - survived)
 
@@ -160,7 +165,7 @@ def _held_out(
     scores: dict[str, Any] = {"cascades": len(later.windows), "infections": infections}
     for name, edges in ("model", allowed), ("no_network", no_edges):
         found = _fit(earlier, edges, progress)[0]
-        scores[name] = found.log_likelihood(gather(later, found.rates)) / infections
+        scores[name] = found.log_likelihood(sufficient_statistics(later, found.rates)) / infections
     return scores
 
 
@@ -172,10 +177,12 @@ def _parted(cascades: Cascades, share: float) -> tuple[Cascades, Cascades] | Non
 
 def _fit(
     cascades: Cascades, allowed: sp.csr_array | None, progress: Progress
-) -> tuple[_Estimate, Evidence]:
-    def path(cascades: Cascades, count: int, stage: str) -> tuple[list[_Estimate], Evidence]:
+) -> tuple[_Estimate, CascadeStatistics]:
+    def path(
+        cascades: Cascades, count: int, stage: str
+    ) -> tuple[list[_Estimate], CascadeStatistics]:
         edges = _likely_edges(cascades) if allowed is None else allowed
-        evidence = gather(cascades, edges)
+        evidence = sufficient_statistics(cascades, edges)
         found = [_even_start(edges, evidence)]
         for done, (discount, windows) in enumerate(_SHRINKAGES[:count]):
             progress(stage, done, count)
@@ -187,7 +194,7 @@ def _fit(
     best = 0
     if parts := _parted(cascades, _TUNING_SHARE):
         tried = path(parts[0], len(_SHRINKAGES), "choosing the shrinkage")[0]
-        later = gather(parts[1], tried[0].rates)
+        later = sufficient_statistics(parts[1], tried[0].rates)
         best = int(np.argmax([estimate.log_likelihood(later) for estimate in tried]))
     found, evidence = path(cascades, best + 1, "fitting the rates")
     return found[-1], evidence
@@ -209,14 +216,14 @@ def _likely_edges(cascades: Cascades) -> sp.csr_array:
     return votes
 
 
-def _even_start(edges: sp.csr_array, evidence: Evidence) -> _Estimate:
+def _even_start(edges: sp.csr_array, evidence: CascadeStatistics) -> _Estimate:
     """Half of the infections from outside, and half along the edges."""
     half, rates = len(evidence.caught) / 2, sp.csr_array(edges, dtype=np.float64, copy=True)
     rates.data[:] = half / (evidence.exposure.sum() or np.inf)
     return _Estimate(rates, np.full(len(evidence.waiting), half / evidence.waiting.sum()))
 
 
-def _maximise(start: _Estimate, evidence: Evidence, discount: float) -> _Estimate:
+def _maximise(start: _Estimate, evidence: CascadeStatistics, discount: float) -> _Estimate:
     """Expectation maximisation: share each infection among its causes, then count again.
 
     It crawls where two causes nearly always come together, so each pair of steps is extrapolated

@@ -21,6 +21,7 @@ from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.process import (
     Coefficients,
     Columns,
+    Description,
     Kick,
     LinearDynamics,
     Model,
@@ -154,8 +155,8 @@ class Growing(Model):
     def confine(self, x: Columns) -> Columns:
         return self.model.confine(x)
 
-    def change_rate(self, horizon: float) -> float:
-        return self.model.change_rate(horizon)
+    def describe(self) -> Description:
+        return self.model.describe()._replace(growth=self)
 
     def presence(self, hidden: _Hidden, t: Time) -> Float[Array, "#users #paths"] | float:
         return 1.0 if hidden.births is None else (hidden.births <= t).astype(hidden.births.dtype)
@@ -188,7 +189,7 @@ class Growing(Model):
         return Kick(born * change, _forget_unborn(hidden._replace(inner=inner), born), score)
 
     def observed(self, intensity: Vector) -> Self:
-        seen = eqx.tree_at(lambda growing: growing.model, self, self.model.observed(intensity))
+        seen = super().observed(intensity)
         if self.births is None:
             return seen
         present = self.births.present | (intensity > 0)

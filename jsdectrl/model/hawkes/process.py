@@ -17,6 +17,7 @@ from jsdectrl.model.hawkes.mean_intensity import Growth, MeanIntensity, mean_int
 from jsdectrl.model.network import Network
 from jsdectrl.model.process import (
     Columns,
+    Description,
     Kick,
     LinearDynamics,
     Model,
@@ -31,7 +32,6 @@ from jsdectrl.model.schedule import (
     Time,
     Varying,
     as_varying,
-    change_rate,
     check_course,
     sampled,
 )
@@ -108,8 +108,8 @@ class Hawkes(Model):
                 f"{ratio:.3g}. Lower the excitation or raise the decay until it is below 1."
             )
 
-    def change_rate(self, horizon: float) -> float:
-        return change_rate(self.base, horizon)
+    def describe(self) -> Description:
+        return Description("activity", self.excitation, self, varying=(self.base,))
 
     def guarded(self) -> Self:
         """The same process, refusing the derivatives that a base rate of 0 would hide."""

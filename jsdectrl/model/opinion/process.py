@@ -1,6 +1,6 @@
-"""Opinions that relax, wander and are moved by posts."""
+"""Opinions that revert to a base, diffuse, and jump at the posts of others."""
 
-from typing import Any, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_per_user, as_scalar, check_choice, concrete
+from jsdectrl.model.checks import Numbers, as_per_user, as_scalar, check_choice, concrete
 from jsdectrl.model.hawkes.mean_intensity import MeanIntensity
 from jsdectrl.model.hawkes.process import Hawkes
-from jsdectrl.model.network import Network
+from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.model.process import (
     Columns,
+    Description,
     Kick,
     LinearDynamics,
     Model,
@@ -23,15 +24,15 @@ from jsdectrl.model.process import (
     Vector,
     column,
 )
-from jsdectrl.model.schedule import Time, Varying, as_varying, at, change_rate, check_course
+from jsdectrl.model.schedule import Time, Varying, VaryingLike, as_varying, at, check_course
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.radius import rough_radius
 
 
 class _Hidden(NamedTuple):
     posting: PyTree
-    unsent: Columns
-    """What the last posts would have said more, had they followed one another."""
+    deferred: Columns
+    """The second-order term of the last posts, which enters with the next product."""
 
 
 class Opinion(Model):
@@ -56,10 +57,10 @@ class Opinion(Model):
     def __init__(
         self,
         activity: Hawkes,
-        base: Any,
-        influence: Any,
-        decay: Any = 1.0,
-        noise: Any = 0.2,
+        base: VaryingLike,
+        influence: NetworkLike,
+        decay: Numbers = 1.0,
+        noise: Numbers = 0.2,
         content: Literal["opinion", "count"] = "opinion",
     ) -> None:
         if not isinstance(activity, Hawkes):
@@ -96,27 +97,30 @@ class Opinion(Model):
     def kick(self, hidden: _Hidden, x: Columns, step: Step) -> Kick:
         own = column(self.influence.diagonal())
 
-        def hear(state: tuple[Columns, Columns], counts: Columns) -> tuple[Columns, Columns]:
-            change, unsent = state
+        def receive(state: tuple[Columns, Columns], counts: Columns) -> tuple[Columns, Columns]:
+            change, deferred = state
             if self.content == "count":
-                return change + self.influence @ counts, unsent
-            said = (x + change) * counts
-            heard = self.influence @ (said + unsent)
+                return change + self.influence @ counts, deferred
+            shown = (x + change) * counts
+            received = self.influence @ (shown + deferred)
             # Of two posts drawn together, each came first half of the time and moved the other's
             # author. Sending that with the next posts saves a second product.
-            return change + heard, unsent if step.euler else (counts * heard - own * said) / 2
+            return change + received, deferred if step.euler else (
+                counts * received - own * shown
+            ) / 2
 
-        posting, (change, unsent), score = self.activity.post(
-            hidden.posting, step, hear, (jnp.zeros_like(x), hidden.unsent)
+        posting, (change, deferred), score = self.activity.post(
+            hidden.posting, step, receive, (jnp.zeros_like(x), hidden.deferred)
         )
-        wander = column(self.noise) * jnp.sqrt(step.length) * step.noise.normal(self.users)
-        return Kick(change + wander, _Hidden(posting, unsent), score)
+        diffusion = column(self.noise) * jnp.sqrt(step.length) * step.noise.normal(self.users)
+        return Kick(change + diffusion, _Hidden(posting, deferred), score)
 
     def intensity(self, hidden: _Hidden, t: Time, x: Columns) -> Columns:
         return self.activity.posting_rate(hidden.posting, t)
 
-    def observed(self, intensity: Vector) -> Self:
-        return eqx.tree_at(lambda model: model.activity, self, self.activity.starting_at(intensity))
+    def describe(self) -> Description:
+        varying = (self.base, self.activity.base)
+        return Description("opinion", self.influence, self.activity, self, varying=varying)
 
     def pace(self, horizon: float) -> Pace:
         posting, rates = self.activity.posting_pace(horizon)
@@ -127,9 +131,6 @@ class Opinion(Model):
             pull.data *= np.asarray(rates)[pull.indices]
             rate += rough_radius(pull)
         return posting._replace(rate=rate)
-
-    def change_rate(self, horizon: float) -> float:
-        return max(self.activity.change_rate(horizon), change_rate(self.base, horizon))
 
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
         return self.dynamics_given(self.activity.mean_intensity(start, end, nodes))

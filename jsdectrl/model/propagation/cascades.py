@@ -1,4 +1,4 @@
-"""Observed cascades, and the few sums of them that a propagation model's likelihood needs."""
+"""Observed cascades, and the sufficient statistics of a propagation model's likelihood."""
 
 from typing import Any, NamedTuple
 
@@ -37,7 +37,7 @@ class Cascades(NamedTuple):
         return part(early, 0, self.windows[:first]), part(~early, first, self.windows[first:])
 
 
-class Evidence(NamedTuple):
+class CascadeStatistics(NamedTuple):
     """`log L = Σ log(base[caught] + causes @ rates) − exposure · rates − waiting · base`."""
 
     caught: Int[np.ndarray, " caught"]
@@ -63,7 +63,7 @@ def as_cascades(data: Any, window: Any) -> Cascades:
     return Cascades(numbers[kept], users[kept], ages[kept], windows, population)
 
 
-def gather(cascades: Cascades, edges: sp.csr_array) -> Evidence:
+def sufficient_statistics(cascades: Cascades, edges: sp.csr_array) -> CascadeStatistics:
     """Look up, for each infection, the senders of its user's edges: O(infections × degree)."""
     numbers, users, ages, windows, population = cascades
     left = windows[numbers] - ages
@@ -87,7 +87,7 @@ def gather(cascades: Cascades, edges: sp.csr_array) -> Evidence:
     receiver, edge = np.concatenate(pairs, axis=1)
     causes = sp.csr_array((np.ones(len(edge)), (receiver, edge)), (len(users), len(exposure)))
     waiting = np.maximum(windows.sum() - infected_for, 0)
-    return Evidence(users[ages > 0], causes[ages > 0], np.maximum(exposure, 0), waiting)
+    return CascadeStatistics(users[ages > 0], causes[ages > 0], np.maximum(exposure, 0), waiting)
 
 
 def _from_log(log: Log) -> Cascades:

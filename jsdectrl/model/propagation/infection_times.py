@@ -17,8 +17,8 @@ from jsdectrl.numerics.noise import Noise
 _BATCH_ENTRIES = 2**21
 
 
-class Outbreak(NamedTuple):
-    """What determines the law of a cascade."""
+class CascadeLaw(NamedTuple):
+    """The parameters that determine the distribution of a cascade."""
 
     rates: Network
     base: Vector
@@ -42,27 +42,27 @@ def earliest_arrivals(
 
 
 @eqx.filter_jit
-def sample_times(outbreak: Outbreak, key: PRNGKeyArray, paths: int) -> Float[Array, "paths users"]:
+def sample_times(law: CascadeLaw, key: PRNGKeyArray, paths: int) -> Float[Array, "paths users"]:
     """The infection times of each path."""
-    outbreak = _refuse_derivative(outbreak)
-    times = jax.lax.map(lambda batch: _draw(outbreak, key, batch).T, _batches(outbreak, paths))
-    return times.reshape(-1, outbreak.rates.users)[:paths]
+    law = _refuse_derivative(law)
+    times = jax.lax.map(lambda batch: _draw(law, key, batch).T, _batches(law, paths))
+    return times.reshape(-1, law.rates.users)[:paths]
 
 
 @eqx.filter_jit
-def infected_share(outbreak: Outbreak, key: PRNGKeyArray, paths: int) -> Vector:
+def infected_share(law: CascadeLaw, key: PRNGKeyArray, paths: int) -> Vector:
     """The share of paths that infect each user, with the derivative of its expectation."""
 
     @jax.checkpoint
     def add(sums: tuple[Vector, Array], batch: Array) -> tuple[tuple[Vector, Array], None]:
-        times = _draw(jax.lax.stop_gradient(outbreak), key, batch)
-        density = _log_density(outbreak, times)
+        times = _draw(jax.lax.stop_gradient(law), key, batch)
+        density = _log_density(law, times)
         weights = (batch < paths) * _one_with_slope(density)
         infected = jnp.sum(jnp.isfinite(times) * weights, axis=1)
         return (sums[0] + infected, sums[1] + weights.sum()), None
 
-    nothing = jnp.zeros(outbreak.rates.users), jnp.zeros(())
-    (infected, total), _ = jax.lax.scan(add, nothing, _batches(outbreak, paths))
+    nothing = jnp.zeros(law.rates.users), jnp.zeros(())
+    (infected, total), _ = jax.lax.scan(add, nothing, _batches(law, paths))
     if paths == 1:
         return infected
     # Dividing by the total makes the mean the score's baseline, which shrinks it by 1 / paths.
@@ -70,22 +70,22 @@ def infected_share(outbreak: Outbreak, key: PRNGKeyArray, paths: int) -> Vector:
     return share + (share - jax.lax.stop_gradient(share)) / (paths - 1)
 
 
-def _batches(outbreak: Outbreak, paths: int) -> Int[Array, "batches width"]:
-    size = outbreak.rates.edges + outbreak.rates.users
+def _batches(law: CascadeLaw, paths: int) -> Int[Array, "batches width"]:
+    size = law.rates.edges + law.rates.users
     batches = math.ceil(paths / max(_BATCH_ENTRIES // size, 1))
     return jnp.arange(batches * math.ceil(paths / batches)).reshape(batches, -1)
 
 
-def _draw(outbreak: Outbreak, key: PRNGKeyArray, batch: Int[Array, " paths"]) -> Columns:
+def _draw(law: CascadeLaw, key: PRNGKeyArray, batch: Int[Array, " paths"]) -> Columns:
     noise = Noise.from_key(key, batch)
-    delays = waiting_times(outbreak.rates.weights, noise)
-    starts = jnp.where(column(outbreak.sources), 0, waiting_times(outbreak.base, noise.fork(0)))
-    return earliest_arrivals(outbreak.rates, delays, starts, outbreak.horizon)
+    delays = waiting_times(law.rates.weights, noise)
+    starts = jnp.where(column(law.sources), 0, waiting_times(law.base, noise.fork(0)))
+    return earliest_arrivals(law.rates, delays, starts, law.horizon)
 
 
-def _log_density(outbreak: Outbreak, times: Columns) -> Float[Array, " paths"]:
+def _log_density(law: CascadeLaw, times: Columns) -> Float[Array, " paths"]:
     """Of the times as shares of the horizon, so that it holds the horizon's derivative too."""
-    rates, base, sources, horizon = outbreak
+    rates, base, sources, horizon = law
     rows, columns = rates.pattern.rows, rates.pattern.columns
     ends = jnp.minimum(times / jax.lax.stop_gradient(horizon), 1)
     exposed, weights = jnp.maximum(ends[rows] - ends[columns], 0), column(rates.weights)
@@ -104,8 +104,8 @@ _one_with_slope.defjvp(lambda primals, tangents: (_one_with_slope(*primals), tan
 
 
 @jax.custom_jvp
-def _refuse_derivative(outbreak: Outbreak) -> Outbreak:
-    return outbreak
+def _refuse_derivative(law: CascadeLaw) -> CascadeLaw:
+    return law
 
 
 @_refuse_derivative.defjvp

@@ -9,11 +9,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_array, as_count, as_key, as_per_user, as_scalar, concrete
-from jsdectrl.model.network import Network
+from jsdectrl.model.checks import (
+    Numbers,
+    as_array,
+    as_count,
+    as_key,
+    as_per_user,
+    as_scalar,
+    concrete,
+)
+from jsdectrl.model.log import Log
+from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.model.process import Coefficients, Columns, Kick, Model, Pace, Step, Vector, column
-from jsdectrl.model.propagation.cascades import as_cascades, gather
-from jsdectrl.model.propagation.infection_times import Outbreak, infected_share, sample_times
+from jsdectrl.model.propagation.cascades import as_cascades, sufficient_statistics
+from jsdectrl.model.propagation.infection_times import CascadeLaw, infected_share, sample_times
 from jsdectrl.model.schedule import Time
 from jsdectrl.numerics.poisson import poisson, score
 from jsdectrl.numerics.radius import rough_radius
@@ -22,9 +31,11 @@ from jsdectrl.numerics.radius import rough_radius
 class Propagation(Model):
     """From its infection on, user j infects user i at the rate `η[i, j]`, once.
 
-    Infection times are the shortest paths from the sources under exponential edge lengths. As the
-    model of a `Problem`, the state is `dx = u dt + (1 − x) dN` within [0, 1], where N has intensity
-    `ε + η x`: 1 for the infected, and between 0 and 1 for users whom control has reached in part.
+    This is the continuous-time independent cascade model of Gomez-Rodriguez, Balduzzi and
+    Schölkopf (2011). Infection times are the shortest paths from the sources under exponential edge
+    lengths. As the model of a `Problem`, the state is `dx = u dt + (1 − x) dN` within [0, 1], where
+    N has intensity `ε + η x`: 1 for the infected, and between 0 and 1 for users whom control has
+    reached in part.
 
     Args:
         rates: η, with no negative entry.
@@ -34,7 +45,7 @@ class Propagation(Model):
     rates: Network
     base: Float[Array, " #users"]
 
-    def __init__(self, rates: Any, base: Any = 0.0) -> None:
+    def __init__(self, rates: NetworkLike, base: Numbers = 0.0) -> None:
         self.rates = Network(rates)
         as_array("rates", self.rates.weights, "not negative")
         self.base = as_per_user("base", base, self.users, "not negative")
@@ -45,7 +56,7 @@ class Propagation(Model):
         return self.rates.users
 
     def sample(
-        self, sources: Any, horizon: Any, *, key: PRNGKeyArray, paths: int = 256
+        self, sources: Numbers, horizon: Numbers, *, key: PRNGKeyArray, paths: int = 256
     ) -> Float[Array, "paths users"]:
         """Exact infection times, infinite for users who are not infected by the horizon.
 
@@ -57,26 +68,28 @@ class Propagation(Model):
             key: The same key gives the same cascades.
             paths: The number of independent cascades.
         """
-        return sample_times(self._outbreak(sources, horizon), as_key(key), as_count("paths", paths))
+        return sample_times(self._law(sources, horizon), as_key(key), as_count("paths", paths))
 
     def infection_probability(
-        self, sources: Any, horizon: Any, *, key: PRNGKeyArray, paths: int = 4096
+        self, sources: Numbers, horizon: Numbers, *, key: PRNGKeyArray, paths: int = 4096
     ) -> Vector:
         """The share of exact cascades that infect each user by the horizon. As `sample`.
 
         Its standard error is `√(p (1 − p) / paths)`. Its gradient in the rates, the base and the
         horizon is unbiased.
         """
-        outbreak = self._outbreak(sources, horizon)
-        return infected_share(outbreak, as_key(key), as_count("paths", paths))
+        law = self._law(sources, horizon)
+        return infected_share(law, as_key(key), as_count("paths", paths))
 
     def reach(
-        self, sources: Any, horizon: Any, *, key: PRNGKeyArray, paths: int = 4096
+        self, sources: Numbers, horizon: Numbers, *, key: PRNGKeyArray, paths: int = 4096
     ) -> Float[Array, ""]:
         """The expected number of infected users, sources included. As `infection_probability`."""
         return self.infection_probability(sources, horizon, key=key, paths=paths).sum()
 
-    def log_likelihood(self, cascades: Any, window: float | None = None) -> Float[Array, ""]:
+    def log_likelihood(
+        self, cascades: Log | Numbers, window: float | None = None
+    ) -> Float[Array, ""]:
         """`Σ log(rate of each infection) − Σ ∫ rate of each user until its infection`.
 
         It is given the sources, and is differentiable in the rates and the base. Infections at the
@@ -95,15 +108,15 @@ class Propagation(Model):
             )
         with jax.ensure_compile_time_eval():
             edges = self.rates.with_weights(np.ones(self.rates.edges)).to_scipy()
-        caught, causes, exposure, waiting = gather(seen, edges)
+        caught, causes, exposure, waiting = sufficient_statistics(seen, edges)
         infection, edge = causes.nonzero()
         base, weights = jnp.broadcast_to(self.base, self.users), self.rates.weights
         rates = base[caught].at[infection].add(weights[edge])
         return jnp.log(rates).sum() - jnp.sum(exposure * weights) - jnp.sum(waiting * base)
 
-    def _outbreak(self, sources: Any, horizon: Any) -> Outbreak:
+    def _law(self, sources: Numbers, horizon: Numbers) -> CascadeLaw:
         mask, horizon = _as_mask(sources, self.users), as_scalar("horizon", horizon, "positive")
-        return Outbreak(self.rates, jnp.broadcast_to(self.base, self.users), mask, horizon)
+        return CascadeLaw(self.rates, jnp.broadcast_to(self.base, self.users), mask, horizon)
 
     # As a guided model.
 

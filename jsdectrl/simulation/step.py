@@ -1,0 +1,144 @@
+"""One time step of a batch of paths, for any model and policy: pure and differentiable.
+
+The scheme is Strang's splitting (1968). An interval's noise and events are applied as one
+increment, the kick, at its middle, and drift and control flow from kick to kick. The Euler scheme
+of the paper kicks at the start of an interval and holds the velocity.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from jsdectrl.errors import InputError
+from jsdectrl.model.checks import untraceable
+from jsdectrl.model.policy import Policy
+from jsdectrl.model.problem import Problem
+from jsdectrl.model.process import Columns, Step, Vector, column
+from jsdectrl.simulation.flow import Moments, flow
+
+Scalar, PerPath = Float[Array, ""], Float[Array, " paths"]
+Recorded = Int[Array, " recorded"] | None
+
+
+class Record(NamedTuple):
+    """The costs and trajectories of one flow; or, with a leading axis of times, all of them."""
+
+    state_cost: Float[Array, "*times paths"]
+    control_cost: Float[Array, "*times paths"]
+    floored: Float[Array, "*times paths"]
+    """The number of users whom the model had to confine."""
+    score: Float[Array, "*times paths"]
+    """The score of the kick that followed."""
+    states: Float[Array, "*times recorded paths"] | None
+    controls: Float[Array, "*times recorded paths"] | None
+    intensities: Float[Array, "*times recorded paths"] | None
+
+
+class State(NamedTuple):
+    """A batch of paths between two steps: x, the model's hidden state and the policy's memory."""
+
+    x: Columns
+    hidden: PyTree
+    memory: PyTree
+
+
+def step(
+    problem: Problem,
+    policy: Policy,
+    state: State,
+    start: Scalar,
+    interval: Step,
+    recorded: Recorded = None,
+) -> tuple[State, Record]:
+    """Flow from `start`, the time of the last kick, to this interval's kick, and apply that."""
+    model, euler = problem.model, interval.euler
+    end = interval.start + interval.length if euler else interval.time
+    moved, record = flow_between(problem, policy, state, start, end, euler, recorded)
+    kick = model.kick(state.hidden, state.x if euler else moved.x, interval)
+    x = model.confine(moved.x + kick.change)
+    return State(x, kick.hidden, moved.memory), record._replace(score=kick.score)
+
+
+def terminal_cost(problem: Problem, state: State) -> PerPath:
+    """`w_T ψ(x)`, summed over the users who exist at the horizon."""
+    final = _each_path(problem.objective.final_cost, problem.horizon)(state.x)
+    present = problem.model.presence(state.hidden, problem.horizon)
+    return problem.objective.terminal * jnp.sum(present * final, axis=0)
+
+
+def flow_between(
+    problem: Problem,
+    policy: Policy,
+    state: State,
+    start: Scalar,
+    end: Scalar,
+    euler: bool,
+    recorded: Recorded,
+) -> tuple[State, Record]:
+    """Integrate drift, control and running cost from start to end, with no noise or events."""
+    model, objective, length = problem.model, problem.objective, end - start
+    t = start if euler else start + length / 2
+    present, intensity = model.presence(state.hidden, t), model.intensity(state.hidden, t, state.x)
+    memory = jax.vmap(policy.observe, (0, None, 1, 1))(state.memory, start, state.x, intensity)
+    # A difference, not a derivative, so that a level that jumps carries the state along too.
+    carried = column(model.rest(end) - model.rest(start)) / jnp.where(length > 0, length, 1)
+
+    def drift(x: Columns) -> Columns:
+        return present * (_each_path(model.drift, t)(x) + carried)
+
+    def act(memory: PyTree, x: Vector) -> Vector:
+        return problem.admissible(_control(policy, memory, t, x))
+
+    def control(x: Columns) -> Columns:
+        return present * jax.vmap(act, (0, 1), 1)(memory, x)
+
+    def integral(cost: Callable[..., Vector], *ranges: Moments) -> PerPath:
+        rate = _each_path(cost, t)
+        early = rate(*(part.mean - part.deviation for part in ranges))
+        late = rate(*(part.mean + part.deviation for part in ranges))
+        return length / 2 * _sum_over_users(present * (early + late))
+
+    if euler:
+        u, still = control(state.x), jnp.zeros_like(state.x)
+        x = state.x + (drift(state.x) + u) * length
+        states, controls = Moments(state.x, still), Moments(u, still)
+    else:
+        x, states, controls = flow(drift, control, state.x, length)
+    confined, states = model.confine(x), states._replace(mean=model.confine(states.mean))
+    nothing = jnp.zeros(x.shape[1])
+    watched = states.mean, controls.mean, intensity
+    record = Record(
+        objective.running * integral(objective.state_cost, states),
+        integral(objective.control_cost, controls, states),
+        nothing if confined is x else jnp.sum(confined != x, axis=0, dtype=float),
+        nothing,
+        *(None if recorded is None else values[recorded] for values in watched),
+    )
+    return State(confined, state.hidden, memory), record
+
+
+def _sum_over_users(values: Columns) -> PerPath:
+    """As a product, since XLA's CPU reduction over rows is five times slower."""
+    # Under vmap the ones are then batched like the values, which spares these a transpose.
+    ones = jnp.where(values[0, 0] > 0, 1.0, 1.0) * jnp.ones(len(values), values.dtype)
+    return jnp.matmul(ones, values, precision="highest")
+
+
+def _each_path(function: Callable[..., Vector], t: Array) -> Callable[..., Columns]:
+    return jax.vmap(lambda *states: function(t, *states), 1, 1)
+
+
+def _control(policy: Policy, memory: PyTree, t: Array, x: Vector) -> Vector:
+    try:
+        u: Any = policy.act(memory, t, x)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise untraceable("The policy") from error
+    if u is None or jnp.shape(u) not in ((), x.shape):
+        raise InputError(
+            f"The policy returned {'None' if u is None else f'shape {jnp.shape(u)}'}. It must "
+            f"return one number, or one for each of the {len(x)} users."
+        )
+    return jnp.broadcast_to(u, x.shape).astype(x.dtype)
