@@ -1,6 +1,7 @@
 """Parameters that change with time."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -116,3 +117,33 @@ def change_rate(value: Varying, horizon: float) -> float:
     span = np.ptp(course, axis=0)
     travelled = np.abs(np.diff(course, axis=0)).sum(axis=0)
     return float(np.pi * np.max(travelled / np.where(span > 0, span, 1)) / horizon)
+
+
+def next_corner(parameters: Sequence[Varying], t: Time) -> Float[Array, ""]:
+    """The first knot of any `Schedule` among the parameters that lies after t, or infinity."""
+    found, passed = jnp.asarray(jnp.inf), t * (1 + 4 * jnp.finfo(jnp.result_type(float)).eps)
+    for schedule in _schedules(parameters):
+        knots, period = schedule.times, schedule.period
+        if period is not None:
+            cycles = jnp.floor(t / period) + jnp.arange(2)[:, None]
+            knots = cycles * period + jnp.append(jnp.clip(knots, 0, period), period)
+        found = jnp.minimum(found, jnp.min(jnp.where(knots > passed, knots, jnp.inf)))
+    return found
+
+
+def corner_count(parameters: Sequence[Varying], horizon: float | None) -> int | None:
+    """At least the number of knots up to the horizon, or None where `jit` hides that of a cycle."""
+    count = 0
+    for schedule in _schedules(parameters):
+        period, knots = schedule.period, len(schedule.times)
+        if period is not None:
+            if horizon is None or (seen := concrete(period)) is None:
+                return None
+            knots = (knots + 1) * math.ceil(horizon / seen)
+        count += knots
+    return count
+
+
+def _schedules(parameters: Sequence[Varying]) -> list[Schedule]:
+    parts = jax.tree.leaves(parameters, is_leaf=lambda part: isinstance(part, Schedule))
+    return [part for part in parts if isinstance(part, Schedule)]
