@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import jsdectrl as jc
-from jsdectrl.learning import ascent
-from jsdectrl.learning.activity import exposure
-from jsdectrl.learning.activity.exposure import Encounters
+from jsdectrl.learning import optimizers
+from jsdectrl.learning.activity import design
+from jsdectrl.learning.activity.design import EdgePairs, KernelSums
 from jsdectrl.learning.history import History
 from jsdectrl.model.log import Log
 from tests.cases import random_network
@@ -181,15 +181,17 @@ def test_a_hub_costs_no_more_than_its_neighbours():
     star = sp.csr_array((np.ones(6000), (np.r_[0 * fans, fans], np.r_[fans, 0 * fans])))
     users = np.r_[fans, np.zeros(5000)]
     events = jc.Events(np.random.default_rng(0).random(8000), users, 1.0)
-    assert Encounters(History(events), star, np.arange(3001)).at(1.0).deposits.nnz <= 6000
+    assert (
+        EdgePairs(KernelSums(History.of(events)), star, np.arange(3001)).at(1.0).jumps.nnz <= 6000
+    )
 
 
 def test_a_fit_in_blocks_agrees_with_a_fit_in_one(monkeypatch):
     truth = random_network(600, 3, 0.5, seed=0)
     events = branching_events(0.05, truth, 1.0, 400.0, seed=0)
     whole = jc.fit(events, truth)
-    monkeypatch.setattr(exposure, "_SAMPLE_WORK", 1e3)
-    assert len(exposure.deal_receivers(History(events), truth)) == 3
+    monkeypatch.setattr(design, "_SAMPLE_WORK", 1e3)
+    assert len(design.receiver_blocks(History.of(events), truth)) == 3
     blocks = jc.fit(events, truth)
     assert relative_error(blocks, truth) == pytest.approx(relative_error(whole, truth), abs=0.03)
     expected = dense_log_likelihood(*parameters_of(blocks), events)
@@ -260,7 +262,7 @@ def test_doubtful_fits_say_so(events, doubt):
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
-    monkeypatch.setattr(ascent, "_MOST_STEPS", 1)
+    monkeypatch.setattr(optimizers, "_MOST_STEPS", 1)
     fitted = jc.fit(tied_events(0), SMALL)
     assert not fitted.converged and "did not converge" in fitted.warnings[0]
 

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 
 from jsdectrl.errors import InputError
-from jsdectrl.learning.activity.diagnostics import PerUser, Rates, distance_from_exponential
+from jsdectrl.learning.activity.diagnostics import Rates, distance_from_exponential
 from jsdectrl.learning.activity.posterior import Shrinkage
 from jsdectrl.learning.activity.uncertainty import StandardErrors, standard_errors
-from jsdectrl.learning.history import PerEvent
+from jsdectrl.learning.history import PerEvent, PerUser
 from jsdectrl.learning.opinion.filter import filter_opinions
 from jsdectrl.model.checks import check_choice
 from jsdectrl.model.events import Events

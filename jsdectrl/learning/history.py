@@ -1,30 +1,113 @@
-"""Each user's posts in order, and the fading trace that they leave."""
+"""The fits' one index of events: each user's posts in order, and who posted after whom."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy.linalg.blas import dtbsv  # pyright: ignore[reportAttributeAccessIssue]
+from jaxtyping import Bool, Float, Int
 
 from jsdectrl.model.events import Events
 
 PerEvent = Float[np.ndarray, " events"]
+PerUser = Float[np.ndarray, " users"]
 Indices = Int[np.ndarray, " indices"]
 
 
-def fade(gaps: np.ndarray, decay: float) -> np.ndarray:
-    """`exp(−decay × gaps)`, kept above the denormal numbers, on which arithmetic is slow."""
-    exponent = gaps * -decay
-    return np.exp(np.maximum(exponent, -200, out=exponent), out=exponent)
+@dataclass(frozen=True, eq=False)
+class History:
+    """Posts in order of user, and then of time.
+
+    Attributes:
+        marks: Each post's opinion, or NaN.
+        ticks: The rank of each post's time among the distinct times of the log.
+        order: Where each post stands in the `Events`.
+    """
+
+    times: PerEvent
+    users: Int[np.ndarray, " events"]
+    marks: PerEvent
+    ticks: Int[np.ndarray, " events"]
+    order: Int[np.ndarray, " events"]
+    population: int
+    start: float
+    horizon: float
+
+    @classmethod
+    def of(cls, events: Events, population: int | None = None, until: float = np.inf) -> Self:
+        """The posts up to and at `until`."""
+        count = np.searchsorted(events.times, until, side="right")
+        order = np.argsort(events.users[:count], kind="stable")
+        marks = np.broadcast_to(np.nan, count) if events.marks is None else events.marks[order]
+        ticks = np.cumsum(np.diff(events.times, prepend=events.start) > 0)
+        columns = events.times[order], events.users[order], marks, ticks[order], order
+        window = events.start, min(events.horizon, until)
+        return cls(*columns, population or events.population, *window)
+
+    def only(self, chosen: Bool[np.ndarray, " events"]) -> Self:
+        """The chosen posts."""
+        columns = "times", "users", "marks", "ticks", "order"
+        return replace(self, **{name: getattr(self, name)[chosen] for name in columns})
+
+    @cached_property
+    def counts(self) -> Int[np.ndarray, " users"]:
+        """Each user's number of posts."""
+        return np.bincount(self.users, minlength=self.population)
+
+    @cached_property
+    def starts(self) -> Int[np.ndarray, " users"]:
+        """Where each user's posts begin."""
+        return np.cumsum(self.counts) - self.counts
+
+    @property
+    def first(self) -> Bool[np.ndarray, " events"]:
+        """Whether a post is its user's first."""
+        return np.diff(self.users, prepend=-1) != 0
+
+    @cached_property
+    def gaps(self) -> PerEvent:
+        """The time since the same user's last post, infinite for a first one."""
+        return np.where(self.first, np.inf, np.diff(self.times, prepend=0.0))
+
+    def total(self, values: PerEvent) -> PerUser:
+        """The sum over each user's posts."""
+        return np.bincount(self.users, values, self.population).astype(np.float64)
+
+    def first_from(self, users: Indices, ticks: Indices) -> Indices:
+        """Each user's first post at the tick or after it, or else one past that user's last."""
+        return np.searchsorted(self._keys, (users.astype(np.int64) << 32) + ticks)
+
+    @cached_property
+    def _keys(self) -> Int[np.ndarray, " events"]:
+        return (self.users.astype(np.int64) << 32) + self.ticks
 
 
-class Recurrence:
-    """`y[k] = x[k] + exp(−decay × gaps[k]) y[k − 1]`, solved as a bidiagonal system."""
+def latest_source_posts(
+    receivers: History, sources: History, into: Indices, source: Indices
+) -> tuple[Indices, Indices, Indices]:
+    """Pair a receiver's post with its source's latest earlier one, if that is new since its last.
 
-    def __init__(self, gaps: PerEvent, decay: float) -> None:
-        self.band = np.zeros((2, len(gaps)), order="F")
-        self.band[1, :-1] = np.where(np.isinf(gaps[1:]), 0, -fade(gaps[1:], decay))
+    Each edge `source → into` is walked from its quieter user, so that a hub costs little.
 
-    def __call__(self, x: PerEvent, *, transposed: bool = False) -> PerEvent:
-        return dtbsv(1, self.band, x, lower=1, trans=transposed, diag=1) if len(x) else x
+    Returns:
+        For each pair its edge, its post in `receivers` and its post in `sources`, in order of edge
+        and then of time.
+    """
+    looks_back = receivers.counts[into] <= sources.counts[source]
+    sizes = np.minimum(receivers.counts[into], sources.counts[source])
+    edge = np.repeat(np.arange(len(into), dtype=np.int32), sizes)
+    back, ahead = looks_back[edge], ~looks_back[edge]
+    effect = ranges(np.where(looks_back, receivers.starts[into], sources.starts[source]), sizes)
+    cause = effect.copy()
+    cause[back] = sources.first_from(source[edge[back]], receivers.ticks[effect[back]]) - 1
+    effect[ahead] = receivers.first_from(into[edge[ahead]], sources.ticks[cause[ahead]] + 1)
+    kept = cause >= sources.starts[source][edge]
+    kept &= effect < (receivers.starts + receivers.counts)[into][edge]
+    # Of those that find the same post, a receiver's first counts, and a source's last.
+    same_edge = edge[1:] == edge[:-1]
+    kept[1:] &= ~(same_edge & (cause[1:] == cause[:-1]))
+    kept[:-1] &= ~(same_edge & (effect[1:] == effect[:-1]))
+    return edge[kept], effect[kept], cause[kept]
 
 
 def ranges(starts: Indices, counts: Indices) -> Indices:
@@ -49,43 +132,3 @@ def cut_before_last(events: Events, share: float) -> float | None:
     before_last = np.searchsorted(times, times[-1]) - 1
     cut = times[min(kept - 1, before_last)]
     return float(cut) if kept < len(events) and events.start < cut < times[-1] else None
-
-
-class History:
-    """Events sorted by user and then by time, with times counted from the window's start.
-
-    Attributes:
-        order: Where each event stands in the `Events`.
-        starts: Where each user's events begin.
-        gaps: The time since the same user's last event, infinite for a first one.
-    """
-
-    def __init__(self, events: Events) -> None:
-        self.length = events.horizon - events.start
-        self.order = np.argsort(events.users, kind="stable")
-        self.users = events.users[self.order]
-        self.times = events.times[self.order] - events.start
-        self.counts = np.bincount(self.users, minlength=events.population)
-        self.starts = np.cumsum(self.counts) - self.counts
-        self.gaps = np.diff(self.times, prepend=0.0)
-        self.gaps[self.starts[self.counts > 0]] = np.inf
-        self._instants = np.cumsum(np.diff(events.times, prepend=-np.inf) > 0)[self.order]
-        self._stride = np.int64(len(events) + 1)
-        self._keys = self.users * self._stride + self._instants
-        self._faded: tuple[float, PerEvent, Float[np.ndarray, " users"]] | None = None
-
-    def first_from(self, users: Indices, events: Indices, *, later: np.ndarray) -> Indices:
-        """Each user's first event at the given event's instant or after it; strictly, if `later`.
-
-        Where there is none, the result is one past that user's last event.
-        """
-        return np.searchsorted(self._keys, users * self._stride + self._instants[events] + later)
-
-    def faded(self, decay: float) -> tuple[PerEvent, Float[np.ndarray, " users"]]:
-        """`Σ exp(−decay × age)` over the author's posts just after each event, and for each user
-        the sum over its posts of the share of the kernel that lies inside the window."""
-        if self._faded is None or self._faded[0] != decay:
-            traces = Recurrence(self.gaps, decay)(np.ones(len(self.gaps)))
-            inside = -np.expm1(-decay * (self.length - self.times))
-            self._faded = decay, traces, np.bincount(self.users, inside, len(self.counts))
-        return self._faded[1:]

@@ -6,22 +6,31 @@ user with a million posts costs the same as a million users with one.
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 Series = Float[np.ndarray, " posts"]
 
-_solve_banded, _factor, _solve_factored = get_lapack_funcs(
-    ("tbtrs", "pttrf", "pttrs"), dtype=np.float64
-)
+(_solve_banded,) = get_blas_funcs(("tbsv",), dtype=np.float64)
+_factor, _solve_factored = get_lapack_funcs(("pttrf", "pttrs"), dtype=np.float64)
+
+
+class Recurrence:
+    """`s[k] = keep[k] s[k − 1] + add[k]` from `s[0] = add[0]`, solved as a bidiagonal system."""
+
+    def __init__(self, keep: Series) -> None:
+        self.band = np.zeros((2, len(keep)), order="F")
+        self.band[1, :-1] = -keep[1:]
+
+    def __call__(self, add: Series, *, transposed: bool = False) -> Series:
+        """The series s. Transposed, it runs backward: `s[k] = keep[k + 1] s[k + 1] + add[k]`."""
+        if not len(add):
+            return np.zeros(0)
+        return _solve_banded(1, self.band, add, lower=1, trans=transposed, diag=1)
 
 
 def recur(keep: Series, add: Series) -> Series:
-    """`s[k] = keep[k] s[k − 1] + add[k]`, from `s[0] = add[0]`."""
-    if not len(add):
-        return np.zeros(0)
-    band = np.zeros((2, len(add)), order="F")
-    band[1, :-1] = -keep[1:]
-    return _solve_banded(band, add[:, None], uplo="L", diag="U")[0][:, 0]
+    """The solution of a `Recurrence` that is needed once."""
+    return Recurrence(keep)(add)
 
 
 def shifted(values: Series) -> Series:

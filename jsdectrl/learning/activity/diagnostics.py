@@ -1,22 +1,21 @@
 """How well a Hawkes process with constant base rates accounts for events, in float64."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float
 
-from jsdectrl.learning.activity.exposure import Encounters, Parameters, deal_receivers
-from jsdectrl.learning.history import History, PerEvent, Recurrence, events_until, fade
+from jsdectrl.learning.activity.design import EdgePairs, KernelSums, Parameters, receiver_blocks
+from jsdectrl.learning.history import History, PerEvent, PerUser, events_until
 from jsdectrl.model.events import Events
+from jsdectrl.model.hawkes.kernel import fade, fade_integral
 from jsdectrl.model.hawkes.process import Hawkes
-
-PerUser = Float[np.ndarray, " users"]
+from jsdectrl.numerics.chains import recur
 
 
 class Rates(NamedTuple):
-    """η, `B / ω₁` and ω₁."""
+    """The parameters of a Hawkes process: η, the offspring `B / ω₁`, and ω₁."""
 
     base: PerUser
     offspring: sp.csr_array
@@ -30,40 +29,43 @@ class Rates(NamedTuple):
         offspring.data = np.divide(offspring.data, decay)
         return cls(base, offspring, decay)
 
-    def blocks(self, history: History) -> Iterator[tuple[Encounters, Parameters]]:
+    def blocks(self, history: History) -> Iterator[tuple[EdgePairs, KernelSums, Parameters]]:
         """Each block of receivers, with its parameters."""
-        for receivers in deal_receivers(history, self.offspring):
-            encounters = Encounters(history, self.offspring, receivers)
-            yield encounters, np.r_[self.base[receivers], self.offspring.data[encounters.edges]]
+        sums = KernelSums(history)
+        for receivers in receiver_blocks(history, self.offspring):
+            pairs = EdgePairs(sums, self.offspring, receivers)
+            yield pairs, np.r_[self.base[receivers], self.offspring.data[pairs.edges]]
 
     def log_likelihood(self, events: Events) -> float:
-        blocks = self.blocks(History(events))
+        blocks = self.blocks(History.of(events))
         return sum(block.at(self.decay).log_likelihood(parameters) for block, parameters in blocks)
 
     def intensity(self, events: Events, t: float) -> PerUser:
-        """Just after t."""
+        """Each user's intensity just after t."""
         past = slice(np.searchsorted(events.times, t, side="right"))
-        faded = fade(t - events.times[past], self.decay)
+        faded = fade(self.decay, t - events.times[past])
         traces = np.bincount(events.users[past], faded, len(self.base))
         return self.base + self.decay * (self.offspring @ traces)
 
     def residuals(self, events: Events) -> PerEvent:
-        """The integral of each author's intensity since its last event."""
-        history, result = History(events), np.zeros(len(events))
+        """Time rescaling (Ogata, 1988): the author's compensator's rise since its last post."""
+        history, result = History.of(events), np.zeros(len(events))
         for block, parameters in self.blocks(history):
             offspring, first = parameters[len(block.receivers) :], np.isinf(block.gaps)
-            waits = np.where(first, history.times[block.events], block.gaps)
-            # The children that were promised in the meantime, less the rise in those still due.
+            waits = np.where(first, history.times[block.events] - events.start, block.gaps)
+            # The excitation's share of the compensator since the last event: the offspring of the
+            # sources' posts in that time, less the rise in the offspring that are still due.
             due = block.at(self.decay).excitation(offspring) / self.decay
-            excited = block.arrivals() @ offspring - due + np.where(first, 0, np.roll(due, 1))
+            excited = block.source_counts() @ offspring - due + np.where(first, 0, np.roll(due, 1))
             result[history.order[block.events]] = parameters[block.owners] * waits + excited
         return np.maximum(result, 0)
 
     def merged_residuals(self, events: Events) -> PerEvent:
-        """The integral of all users' intensity since the last event of anyone."""
+        """The rise of all users' compensator since the last event of anyone."""
         waits = np.diff(events.times, prepend=events.start)
-        due = Recurrence(waits, self.decay)(self.offspring.sum(axis=0)[events.users])
-        return self.base.sum() * waits - np.r_[0, due[:-1]] * np.expm1(-self.decay * waits)
+        due = recur(fade(self.decay, waits), self.offspring.sum(axis=0)[events.users])
+        excited = np.r_[0, due[:-1]] * self.decay * fade_integral(self.decay, waits)
+        return self.base.sum() * waits + excited
 
 
 def distance_from_exponential(residuals: PerEvent) -> float:
@@ -72,7 +74,25 @@ def distance_from_exponential(residuals: PerEvent) -> float:
     return float(max(excess.max(), 1 / len(residuals) - excess.min()))
 
 
-def held_out(rates: Rates, typical_own: float, events: Events, cut: float) -> dict[str, Any]:
+class HeldOut(TypedDict):
+    """The score of the events after a cut, under a fit to those before it.
+
+    Attributes:
+        cut: The model time of the last event that was fitted.
+        events: The number of events after it.
+        new_users: The number of users whose first post is among them.
+        log_likelihood: Their total, given all earlier events.
+        poisson_log_likelihood: The same under a constant rate for each user.
+    """
+
+    cut: float
+    events: int
+    new_users: int
+    log_likelihood: float
+    poisson_log_likelihood: float
+
+
+def held_out(rates: Rates, typical_own: float, events: Events, cut: float) -> HeldOut:
     """The log-likelihood of the events after the cut given those before, beside Poisson's.
 
     In both models, users who first appear after the cut get the population's parameters.

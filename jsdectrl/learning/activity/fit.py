@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from jsdectrl.learning.activity.candidates import Candidates
+from jsdectrl.learning.activity.design import EdgePairs, KernelSums, PerEdge, receiver_blocks
 from jsdectrl.learning.activity.diagnostics import Rates
-from jsdectrl.learning.activity.exposure import Encounters, PerEdge, deal_receivers
-from jsdectrl.learning.activity.posterior import Shrinkage, first_base, maximize
+from jsdectrl.learning.activity.posterior import Shrinkage, maximize, starting_base
 from jsdectrl.learning.activity.tuning import (
     FINE,
-    Fitter,
+    BlockFitter,
     calibrate,
     choose_shrinkage,
     decay_bounds,
@@ -23,7 +23,7 @@ from jsdectrl.model.events import Events
 from jsdectrl.progress import Progress
 
 _VALIDATION_SHARE, _FEW_EVENTS, _NEGLIGIBLE_SHARE, _FLAT = 0.2, 50, 0.01, 3.0
-_LEAST_SPREAD = 0.05
+_FEW_OFFSPRING = 0.05
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,10 @@ def fit_activity(
 ) -> ActivityFit:
     """Estimate the base rates, the excitation along the candidate edges and, if None, the decay."""
     progress("indexing events", 0, 0)
-    history, edges = History(events), candidates.within(events)
-    blocks = deal_receivers(history, edges)
-    sample = Encounters(history, edges, blocks[len(blocks) // 2])
+    history, edges = History.of(events), candidates.within(events)
+    blocks = receiver_blocks(history, edges)
+    sums = KernelSums(history)
+    sample = EdgePairs(sums, edges, blocks[len(blocks) // 2])
     fitter, shrinkage, warnings = _tune(events, candidates, sample, decay, progress)
     decay, factors = fitter.decay, fitter.pooled(shrinkage).parameters[-2:]
 
@@ -58,28 +59,28 @@ def fit_activity(
     for done, receivers in enumerate(blocks):
         progress("fitting activity", done, len(blocks))
         if receivers is sample.receivers:
-            encounters, exposure, found = sample, fitter.exposure, fitter.full(shrinkage, FINE)
+            pairs, design, found = sample, fitter.design, fitter.full(shrinkage, FINE)
         else:
-            encounters = Encounters(history, edges, receivers)
-            exposure, means = encounters.at(decay), shrinkage.means(encounters, factors)
+            pairs = EdgePairs(sums, edges, receivers)
+            design, means = pairs.at(decay), shrinkage.means(pairs, factors)
             strengths, start = (
-                shrinkage.strengths(encounters.own),
-                np.r_[first_base(exposure), means],
+                shrinkage.strengths(pairs.own),
+                np.r_[starting_base(design), means],
             )
-            found = maximize(exposure, shrinkage.base, strengths, means, start, FINE)
+            found = maximize(design, shrinkage.base, strengths, means, start, FINE)
         of_users, of_edges = np.split(found.parameters, [len(receivers)])
         if candidates.inferred:
-            children = of_edges * exposure.costs[len(receivers) :]
-            of_edges = np.where(_negligible(children) & ~encounters.own, 0, of_edges)
-        base[receivers], offspring[encounters.edges] = of_users, of_edges
-        log_likelihood += exposure.log_likelihood(np.r_[of_users, of_edges])
+            children = of_edges * design.compensators[len(receivers) :]
+            of_edges = np.where(_negligible(children) & ~pairs.own, 0, of_edges)
+        base[receivers], offspring[pairs.edges] = of_users, of_edges
+        log_likelihood += design.log_likelihood(np.r_[of_users, of_edges])
         converged &= found.converged
     progress("fitting activity", len(blocks), len(blocks))
 
     matrix = sp.csr_array((offspring, edges.indices, edges.indptr), shape=edges.shape, copy=True)
     matrix.eliminate_zeros()
     warnings += _sample_warnings(history, converged)
-    if candidates.origin == "screened" and _spread(matrix, history) < _LEAST_SPREAD:
+    if candidates.origin == "screened" and _offspring_at_others(matrix, history) < _FEW_OFFSPRING:
         warnings.append(
             "Next to no edges could be inferred. Among this many users an edge shows only if its "
             "two users often post right after each other, so the excitation may be far understated "
@@ -92,23 +93,23 @@ def fit_activity(
 def _tune(
     events: Events,
     candidates: Candidates,
-    sample: Encounters,
+    sample: EdgePairs,
     decay: float | None,
     progress: Progress,
-) -> tuple[Fitter, Shrinkage, list[str]]:
+) -> tuple[BlockFitter, Shrinkage, list[str]]:
     """A fitter of the sample at the final decay, the shrinkage, and doubts about the decay."""
     bounds = decay_bounds(events)
     guess, contrast = scan_decay(sample, bounds, progress) if decay is None else (decay, None)
-    shrinkage = _validated(events, candidates, sample, guess, progress)
-    fitter, warnings = Fitter(sample, guess), []
+    shrinkage = _validated_shrinkage(events, candidates, sample, guess, progress)
+    fitter, warnings = BlockFitter(sample, guess), []
     if contrast is not None:
         refine_decay(fitter, shrinkage, bounds, progress)
         warnings = _decay_warnings(fitter.decay, bounds, contrast)
     return fitter, shrinkage if candidates.picked else calibrate(fitter, shrinkage), warnings
 
 
-def _validated(
-    events: Events, candidates: Candidates, sample: Encounters, decay: float, progress: Progress
+def _validated_shrinkage(
+    events: Events, candidates: Candidates, sample: EdgePairs, decay: float, progress: Progress
 ) -> Shrinkage:
     """The shrinkage with which the early events best predict the last ones."""
     cut = cut_before_last(events, _VALIDATION_SHARE)
@@ -116,12 +117,12 @@ def _validated(
         return Shrinkage()
     early = events_until(events, cut)
     edges, receivers = candidates.within(early), sample.receivers
-    whole = Encounters(sample.history, edges, receivers) if candidates.picked else sample
-    seen = Encounters(History(early), edges, receivers)
+    whole = EdgePairs(sample.sums, edges, receivers) if candidates.picked else sample
+    seen = EdgePairs(KernelSums(History.of(early)), edges, receivers)
     return choose_shrinkage(seen, whole, decay, candidates.picked, progress)
 
 
-def _spread(offspring: sp.csr_array, history: History) -> float:
+def _offspring_at_others(offspring: sp.csr_array, history: History) -> float:
     """How many posts by other users an average post causes."""
     to_others = offspring.sum(axis=0) - offspring.diagonal()
     return float(to_others @ history.counts / len(history.times))

@@ -1,4 +1,4 @@
-"""Base rates and offspring at a fixed decay, shrunk toward the population's.
+"""Base rates and offspring at a fixed decay, shrunk toward the population's: empirical Bayes.
 
 A parameter θ with prior mean m adds `a (log(θ/m) − θ/m + 1)` to the log-likelihood: a gamma prior
 that weighs as much as `a` events. The sum is concave in θ, and its maximum is positive and finite.
@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jsdectrl.learning.activity.exposure import Encounters, Exposure, Parameters, PerEdge
-from jsdectrl.learning.ascent import Point, Slope, ascend
+from jsdectrl.learning.activity.design import Design, EdgePairs, Parameters, PerEdge
+from jsdectrl.learning.optimizers import Evaluation, Point, lbfgs_maximum
 
 _NO_PRIOR = 1e-9
 _POOL_STRENGTH = 0.5
@@ -41,15 +41,15 @@ class Shrinkage:
         kinds = [(self.own, own.sum()), (self.others, (~own).sum())]
         return np.where(own, *(strength if size > 1 else _NO_PRIOR for strength, size in kinds))
 
-    def shapes(self, encounters: Encounters) -> Float[np.ndarray, "2 edges"]:
+    def shapes(self, pairs: EdgePairs) -> Float[np.ndarray, "2 edges"]:
         """The prior means of the own edges and of the others, each up to one factor."""
-        own, rows = encounters.own, encounters.rows
+        own, rows = pairs.own, pairs.rows
         degrees = np.maximum(np.bincount(rows)[rows] - 1.0, 1)
         return np.array([own, ~own * degrees**-self.crowding])
 
-    def means(self, encounters: Encounters, factors: Float[np.ndarray, " 2"]) -> PerEdge:
+    def means(self, pairs: EdgePairs, factors: Float[np.ndarray, " 2"]) -> PerEdge:
         """Each edge's prior mean, given the factors on the two shapes."""
-        return factors * [1, self.trust] @ self.shapes(encounters)
+        return factors * [1, self.trust] @ self.shapes(pairs)
 
 
 class Estimate(NamedTuple):
@@ -61,29 +61,29 @@ class Estimate(NamedTuple):
 
 
 def maximize(
-    exposure: Exposure,
+    design: Design,
     base_strength: float,
     strengths: PerEdge,
     means: PerEdge,
     start: Parameters,
     precision: float,
 ) -> Estimate:
-    """Stop when the gain in sight is below `precision` for each parameter."""
-    receivers = exposure.receivers
+    """The posterior's mode in the parameters' logarithms, to a gain of `precision` for each."""
+    receivers = design.receivers
     strengths = np.r_[np.full(receivers, base_strength), strengths]
-    prices = exposure.costs + np.r_[np.zeros(receivers), strengths[receivers:] / means]
+    prices = design.compensators + np.r_[np.zeros(receivers), strengths[receivers:] / means]
     constant = strengths.sum() - strengths[receivers:] @ np.log(means)
 
-    def slope(logs: Point) -> Slope:
+    def evaluate(logs: Point) -> Evaluation:
         parameters = np.exp(logs)
-        rates, typical = exposure.rates(parameters), parameters[:receivers].mean()
-        earned = parameters * exposure.transposed(1 / rates) + strengths
-        spent = parameters * prices
-        spent[:receivers] += base_strength / typical * parameters[:receivers]
-        value = np.log(rates).sum() - spent.sum() + strengths @ logs + constant
+        rates, typical = design.rates(parameters), parameters[:receivers].mean()
+        explained = parameters * design.transposed(1 / rates) + strengths
+        expected = parameters * prices
+        expected[:receivers] += base_strength / typical * parameters[:receivers]
+        value = np.log(rates).sum() - expected.sum() + strengths @ logs + constant
         value -= base_strength * receivers * np.log(typical)
         # The step of EM, and one that moves all base rates at once, which their prior lets pass.
-        scales = 2 / (earned + spent)
+        scales = 2 / (explained + expected)
         total = 1 / scales[:receivers]
         together = max(1 / (total.sum() - base_strength * receivers + 1) - 1 / total.sum(), 0)
 
@@ -92,26 +92,26 @@ def maximize(
             step[:receivers] += together * gradient[:receivers].sum()
             return step
 
-        return Slope(value, earned - spent, precondition)
+        return Evaluation(value, explained - expected, precondition)
 
-    tolerance = max(precision * len(start), 1e-13 * len(exposure.owners))
-    logs, value, converged = ascend(slope, np.log(start), tolerance)
+    tolerance = max(precision * len(start), 1e-13 * len(design.owners))
+    logs, value, converged = lbfgs_maximum(evaluate, np.log(start), tolerance)
     return Estimate(np.exp(logs), value, converged)
 
 
-def first_base(exposure: Exposure) -> Float[np.ndarray, " receivers"]:
+def starting_base(design: Design) -> Float[np.ndarray, " receivers"]:
     """Base rates to start from: about half of each user's rate."""
-    counts = np.bincount(exposure.owners, minlength=exposure.receivers)
-    return (counts + 0.5) / 2 / exposure.costs[0]
+    counts = np.bincount(design.owners, minlength=design.receivers)
+    return (counts + 0.5) / 2 / design.compensators[0]
 
 
-def loose_strength(exposure: Exposure, strength: float) -> float:
+def loose_strength(design: Design, strength: float) -> float:
     """A prior on base rates that keeps its strength if users have few posts, and else fades."""
-    return strength * min(2 * exposure.receivers / max(len(exposure.owners), 1), 1.0)
+    return strength * min(2 * design.receivers / max(len(design.owners), 1), 1.0)
 
 
 def fit_pooled(
-    exposure: Exposure,
+    design: Design,
     shapes: Float[np.ndarray, "2 edges"],
     base_strength: float,
     start: Parameters | None,
@@ -123,18 +123,18 @@ def fit_pooled(
     rates of busy users are left nearly free, to absorb their differences. A weak prior keeps the
     factors above 0, and is left out of the value.
     """
-    pooled = exposure.pooled(shapes)
+    pooled = design.pooled(shapes)
     means = pooled.receivers / np.maximum(shapes.sum(axis=1), pooled.receivers)
-    first: Parameters = np.r_[first_base(pooled), means / 4] if start is None else start
+    first: Parameters = np.r_[starting_base(pooled), means / 4] if start is None else start
     strengths = loose_strength(pooled, base_strength), np.full(2, _POOL_STRENGTH)
     found = maximize(pooled, *strengths, means, first, precision)
     ratios = found.parameters[-2:] / means
     return found._replace(value=found.value - _POOL_STRENGTH * (np.log(ratios) - ratios + 1).sum())
 
 
-def overfit(
-    encounters: Encounters,
-    exposure: Exposure,
+def occam_penalty(
+    pairs: EdgePairs,
+    design: Design,
     decay: float,
     shrinkage: Shrinkage,
     parameters: Parameters,
@@ -143,11 +143,11 @@ def overfit(
 
     Sources are taken to be uncorrelated once the receiver's base rate is allowed for.
     """
-    receivers, rows, own = exposure.receivers, encounters.rows, encounters.own
+    receivers, rows, own = design.receivers, pairs.rows, pairs.own
     base, offspring = np.split(parameters, [receivers])
-    weights = exposure.rates(parameters) ** -2.0
-    squares = encounters.at(decay, power=2).transposed(weights) * parameters**2
-    shared = exposure.transposed(weights)[receivers:] * offspring * base[rows]
+    weights = design.rates(parameters) ** -2.0
+    squares = pairs.at(decay, power=2).transposed(weights) * parameters**2
+    shared = design.transposed(weights)[receivers:] * offspring * base[rows]
     information = squares[receivers:] - shared**2 / (squares[rows] + shrinkage.base)
     terms = np.log1p(np.maximum(information, 0) / shrinkage.strengths(own))
     # One parameter of each kind is the population's mean, which is not integrated out.

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from jsdectrl.learning.activity.exposure import Encounters, Parameters
+from jsdectrl.learning.activity.design import EdgePairs, Parameters
 from jsdectrl.learning.activity.posterior import (
     Estimate,
     Shrinkage,
     fit_pooled,
     loose_strength,
     maximize,
-    overfit,
+    occam_penalty,
 )
-from jsdectrl.learning.ascent import climb, vertex
+from jsdectrl.learning.optimizers import parabola_top, scalar_maximum
 from jsdectrl.model.events import Events
 from jsdectrl.progress import Progress
 
@@ -31,11 +31,11 @@ _WORTH_A_MOVE = {"base": 0.25, "others": 0.25, "own": 0.25, "trust": 3.0, "crowd
 _FEW_POSTS = 20
 
 
-class Fitter:
+class BlockFitter:
     """Fits one block of receivers again and again, each time starting from the last answer."""
 
-    def __init__(self, encounters: Encounters, decay: float) -> None:
-        self.encounters, self.decay, self.exposure = encounters, decay, encounters.at(decay)
+    def __init__(self, pairs: EdgePairs, decay: float) -> None:
+        self.pairs, self.decay, self.design = pairs, decay, pairs.at(decay)
         self._pooled: dict[tuple[float, float], Estimate] = {}
         self._pooled_start: Parameters | None = None
         self._start: Parameters | None = None
@@ -43,26 +43,26 @@ class Fitter:
     def move_to(self, decay: float) -> None:
         """Go on at another decay."""
         if decay != self.decay:
-            self.decay, self.exposure, self._pooled = decay, self.encounters.at(decay), {}
+            self.decay, self.design, self._pooled = decay, self.pairs.at(decay), {}
 
     def pooled(self, shrinkage: Shrinkage) -> Estimate:
         """The pooled model, whose last two parameters are the factors on the shapes."""
         if (key := (shrinkage.crowding, shrinkage.base)) not in self._pooled:
-            shapes = shrinkage.shapes(self.encounters)
-            found = fit_pooled(self.exposure, shapes, shrinkage.base, self._pooled_start, FINE)
+            shapes = shrinkage.shapes(self.pairs)
+            found = fit_pooled(self.design, shapes, shrinkage.base, self._pooled_start, FINE)
             self._pooled[key], self._pooled_start = found, found.parameters
         return self._pooled[key]
 
     def full(self, shrinkage: Shrinkage, precision: float) -> Estimate:
         """The model with a parameter for each edge."""
         base, factors = np.split(self.pooled(shrinkage).parameters, [-2])
-        means = shrinkage.means(self.encounters, factors)
+        means = shrinkage.means(self.pairs, factors)
         start = np.r_[base, means]
         if self._start is not None:
             # On a logarithmic scale, a parameter that has sunk toward 0 would not rise again.
             start = np.maximum(self._start, 1e-3 * start)
-        strengths = shrinkage.strengths(self.encounters.own)
-        found = maximize(self.exposure, shrinkage.base, strengths, means, start, precision)
+        strengths = shrinkage.strengths(self.pairs.own)
+        found = maximize(self.design, shrinkage.base, strengths, means, start, precision)
         self._start = found.parameters
         return found
 
@@ -75,34 +75,32 @@ def decay_bounds(events: Events) -> tuple[float, float]:
 
 
 def scan_decay(
-    encounters: Encounters, bounds: tuple[float, float], progress: Progress
+    pairs: EdgePairs, bounds: tuple[float, float], progress: Progress
 ) -> tuple[float, float]:
     """The best decay for the pooled model, and how far its likelihood varies over all decays."""
     grid = np.arange(np.log(bounds[0]), np.log(bounds[1]), np.log(4))
-    shapes, values = Shrinkage().shapes(encounters), {}
+    shapes, values = Shrinkage().shapes(pairs), {}
     for done, log_decay in enumerate(grid.tolist()):
         progress("scanning decays", done, len(grid))
-        values[log_decay] = fit_pooled(
-            encounters.at(np.exp(log_decay)), shapes, 1.0, None, ROUGH
-        ).value
-    return float(np.exp(vertex(values)[0])), float(np.ptp(list(values.values())))
+        values[log_decay] = fit_pooled(pairs.at(np.exp(log_decay)), shapes, 1.0, None, ROUGH).value
+    return float(np.exp(parabola_top(values)[0])), float(np.ptp(list(values.values())))
 
 
 def refine_decay(
-    fitter: Fitter, shrinkage: Shrinkage, bounds: tuple[float, float], progress: Progress
+    fitter: BlockFitter, shrinkage: Shrinkage, bounds: tuple[float, float], progress: Progress
 ) -> None:
     """Move to the nearest decay of highest marginal likelihood.
 
     Where much of what single edges gain is noise, the correction for it is too rough to steer by,
     and the pooled model decides.
     """
-    loose = replace(shrinkage, base=loose_strength(fitter.exposure, shrinkage.base))
+    loose = replace(shrinkage, base=loose_strength(fitter.design, shrinkage.base))
 
-    def penalised_and_overfit(precision: float) -> tuple[float, float]:
+    def value_and_penalty(precision: float) -> tuple[float, float]:
         parameters, value, _ = fitter.full(loose, precision)
-        return value, overfit(fitter.encounters, fitter.exposure, fitter.decay, loose, parameters)
+        return value, occam_penalty(fitter.pairs, fitter.design, fitter.decay, loose, parameters)
 
-    value, noise = penalised_and_overfit(ROUGH)
+    value, noise = value_and_penalty(ROUGH)
     edges_are_clear = value - fitter.pooled(shrinkage).value > 2 * noise - 5
 
     def evidence(log_decay: float) -> float:
@@ -110,44 +108,44 @@ def refine_decay(
         fitter.move_to(float(np.exp(log_decay)))
         if not edges_are_clear:
             return fitter.pooled(shrinkage).value
-        value, noise = penalised_and_overfit(FINE)
+        value, noise = value_and_penalty(FINE)
         return value - noise
 
     lowest, highest = np.log(bounds).tolist()
     start = float(np.clip(np.log(fitter.decay), lowest, highest))
-    tolerance = min(1e-7 * len(fitter.encounters.edges) ** 2, 0.02)
-    fitter.move_to(float(np.exp(climb(evidence, start, (lowest, highest), tolerance))))
+    tolerance = min(1e-7 * len(fitter.pairs.edges) ** 2, 0.02)
+    fitter.move_to(float(np.exp(scalar_maximum(evidence, start, (lowest, highest), tolerance))))
 
 
-def calibrate(fitter: Fitter, shrinkage: Shrinkage) -> Shrinkage:
+def calibrate(fitter: BlockFitter, shrinkage: Shrinkage) -> Shrinkage:
     """Scale the edges' prior mean until they cause about as many posts as in a pooled model.
 
     A weak prior lets noise raise an edge further than it can lower one. In this pooled model busy
     users respond more, as equal responses would let the quiet ones decide and understate the total.
     """
-    encounters, others = fitter.encounters, ~fitter.encounters.own
-    receivers = len(encounters.receivers)
-    costs = fitter.exposure.costs[receivers:] * others
-    posts = np.bincount(encounters.owners, minlength=receivers)[encounters.rows] + _FEW_POSTS
-    shapes = np.array([encounters.own, others * posts / posts.mean()])
+    pairs, others = fitter.pairs, ~fitter.pairs.own
+    receivers = len(pairs.receivers)
+    compensators = fitter.design.compensators[receivers:] * others
+    posts = np.bincount(pairs.owners, minlength=receivers)[pairs.rows] + _FEW_POSTS
+    shapes = np.array([pairs.own, others * posts / posts.mean()])
     expected = (
-        fit_pooled(fitter.exposure, shapes, shrinkage.base, None, FINE).parameters[-2:]
+        fit_pooled(fitter.design, shapes, shrinkage.base, None, FINE).parameters[-2:]
         @ shapes
-        @ costs
+        @ compensators
     )
-    found = fitter.full(shrinkage, ROUGH).parameters[receivers:] @ costs
+    found = fitter.full(shrinkage, ROUGH).parameters[receivers:] @ compensators
     return replace(shrinkage, trust=float(np.clip(expected / found, 0.5, 1.25)) if found else 1.0)
 
 
 def choose_shrinkage(
-    early: Encounters, whole: Encounters, decay: float, picked: bool, progress: Progress
+    early: EdgePairs, whole: EdgePairs, decay: float, picked: bool, progress: Progress
 ) -> Shrinkage:
     """Fit the early events, and keep each change that predicts the later ones better."""
-    fitter, everything = Fitter(early, decay), whole.at(decay)
+    fitter, everything = BlockFitter(early, decay), whole.at(decay)
 
     def score(shrinkage: Shrinkage) -> float:
         parameters = fitter.full(shrinkage, ROUGH).parameters
-        return everything.log_likelihood(parameters) - fitter.exposure.log_likelihood(parameters)
+        return everything.log_likelihood(parameters) - fitter.design.log_likelihood(parameters)
 
     degrees = np.bincount(early.rows) - 1
     linked = bool(degrees.any())

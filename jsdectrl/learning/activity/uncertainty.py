@@ -34,13 +34,13 @@ def standard_errors(
     users, size = len(rates.base), len(rates.base) + rates.offspring.nnz
     variances, couplings = np.full(size, np.nan), np.zeros((size, 4))
     shared = 1e-9 * np.eye(4)
-    for block, parameters in rates.blocks(History(events)):
-        receivers, exposure = len(block.receivers), block.at(rates.decay)
-        assert exposure.carry is not None
-        intensity, deposits = exposure.rates(parameters), exposure.deposits.tocsr()
+    for block, parameters in rates.blocks(History.of(events)):
+        receivers, design = len(block.receivers), block.at(rates.decay)
+        assert design.carry is not None
+        intensity, jumps = design.rates(parameters), design.jumps.tocsr()
         offspring = parameters[receivers:]
         faster = block.at(rates.decay * (1 + _NUDGE)).excitation(offspring / (1 + _NUDGE))
-        by_decay = (faster - exposure.excitation(offspring)) / _NUDGE / intensity * decay_estimated
+        by_decay = (faster - design.excitation(offspring)) / _NUDGE / intensity * decay_estimated
         strengths, kinds = shrinkage.strengths(block.own), np.where(block.own, 1, 2)
         event_ends = np.searchsorted(block.owners, np.arange(receivers + 1))
         edge_ends = np.searchsorted(block.rows, np.arange(receivers + 1))
@@ -52,9 +52,9 @@ def standard_errors(
             count, degree = posts.stop - posts.start, edges.stop - edges.start
             if degree > _MOST_SOURCES or count * degree > _MOST_ENTRIES:
                 continue
-            heard = deposits[posts, edges].toarray() * offspring[edges]
+            heard = jumps[posts, edges].toarray() * offspring[edges]
             if count:
-                heard, _ = dtbtrs(exposure.carry.band[:, posts], heard, uplo="L", diag="U")
+                heard, _ = dtbtrs(design.carry.band[:, posts], heard, uplo="L", diag="U")
             scores = np.c_[np.full(count, parameters[place]), heard] / intensity[posts, None]
             prior = np.r_[shrinkage.base, strengths[edges]]
             border = -prior[:, None] * np.eye(4)[np.r_[0, kinds[edges]]]

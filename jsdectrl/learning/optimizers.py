@@ -12,7 +12,7 @@ Point = Float[np.ndarray, " parameters"]
 _MEMORY, _MOST_STEPS, _LONGEST_STEP = 8, 1000, 3.0
 
 
-class Slope(NamedTuple):
+class Evaluation(NamedTuple):
     """A function at one point. `precondition` multiplies by a rough inverse of its curvature."""
 
     value: float
@@ -20,12 +20,13 @@ class Slope(NamedTuple):
     precondition: Callable[[Point], Point]
 
 
-def ascend(
-    function: Callable[[Point], Slope], point: Point, tolerance: float
+def lbfgs_maximum(
+    function: Callable[[Point], Evaluation], point: Point, tolerance: float
 ) -> tuple[Point, float, bool]:
-    """The maximum, its value and whether the gain in sight fell below the tolerance.
+    """The maximum, its value and whether the predicted gain fell below the tolerance.
 
-    This is L-BFGS. SciPy's takes no preconditioner, which users of very unequal activity need.
+    This is L-BFGS (Liu and Nocedal, 1989). SciPy's takes no preconditioner, which users of very
+    unequal activity need.
     """
     here = function(point)
     memory: deque[tuple[Point, Point, float]] = deque(maxlen=_MEMORY)
@@ -53,7 +54,7 @@ def ascend(
     return point, here.value, False
 
 
-def _direction(here: Slope, memory: deque[tuple[Point, Point, float]]) -> Point:
+def _direction(here: Evaluation, memory: deque[tuple[Point, Point, float]]) -> Point:
     direction, shares = here.gradient.copy(), []
     for step, change, curvature in reversed(memory):
         shares.append(step @ direction / curvature)
@@ -67,7 +68,7 @@ def _direction(here: Slope, memory: deque[tuple[Point, Point, float]]) -> Point:
     return direction
 
 
-def vertex(points: dict[float, float]) -> tuple[float, float]:
+def parabola_top(points: dict[float, float]) -> tuple[float, float]:
     """The top of the parabola through the best point and the two nearest, and the gain there."""
     best = max(points, key=points.__getitem__)
     below, above = [x for x in points if x < best], [x for x in points if x > best]
@@ -80,10 +81,10 @@ def vertex(points: dict[float, float]) -> tuple[float, float]:
     return float(top), float(-(slope**2) / bend / 4)
 
 
-def climb(
+def scalar_maximum(
     function: Callable[[float], float], start: float, bounds: tuple[float, float], tolerance: float
 ) -> float:
-    """The nearest maximum within the bounds: walk until it is enclosed, then fit parabolas."""
+    """The nearest maximum within the bounds: bracket it, then interpolate parabolas."""
     points, best = {start: function(start)}, start
     for stride, bound in zip((-0.4, 0.4), bounds, strict=True):
         while best != bound and best == (max(points) if stride > 0 else min(points)):
@@ -92,7 +93,7 @@ def climb(
             best = max(points, key=points.__getitem__)
             stride *= 1.5
     for _ in range(8):
-        best, gain = vertex(points)
+        best, gain = parabola_top(points)
         if gain <= tolerance:
             break
         points[best] = function(best)
