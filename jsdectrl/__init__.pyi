@@ -40,6 +40,8 @@ from .learning.cascades.fit import fit_propagation as fit_propagation
 from .learning.fitted import Fitted as Fitted
 from .learning.fitting import fit as fit
 from .learning.growth import grow as grow
+from .learning.summary import FitSummary as FitSummary
+from .learning.summary import Holdout as Holdout
 from .model.events import Events as Events
 from .model.growing.process import Growing as Growing
 from .model.hawkes.process import Hawkes as Hawkes

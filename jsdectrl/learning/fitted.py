@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from jsdectrl.errors import InputError
 from jsdectrl.learning.activity.diagnostics import Rates, distance_from_exponential
@@ -13,6 +14,7 @@ from jsdectrl.learning.activity.posterior import Shrinkage
 from jsdectrl.learning.activity.uncertainty import StandardErrors, standard_errors
 from jsdectrl.learning.history import PerEvent, PerUser
 from jsdectrl.learning.opinion.filter import filter_opinions
+from jsdectrl.learning.summary import FitSummary, Holdout, Settings
 from jsdectrl.model.checks import check_choice
 from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.process import Hawkes
@@ -56,8 +58,7 @@ class Fitted:
         branching_ratio: The spectral radius of `B / ω₁`.
         converged: Whether every search reached its maximum.
         warnings: Reasons to doubt the fit, as sentences.
-        holdout: If asked for, the held-out `log_likelihood` and `poisson_log_likelihood`, the
-            `cut`, the number of `events` and `new_users` after it, and the errors in `opinion`.
+        holdout: If asked for, the score of the last events under a fit to the others.
         settings: Where the edges came from, and the shrinkage that was chosen.
     """
 
@@ -75,10 +76,10 @@ class Fitted:
     branching_ratio: float
     converged: bool
     warnings: tuple[str, ...]
-    holdout: dict[str, Any] | None
-    settings: dict[str, Any] = field(repr=False)
+    holdout: Holdout | None
+    settings: Settings = field(repr=False)
 
-    def intensity_at(self, t: Any = None) -> Float[np.ndarray, "*times users"]:
+    def intensity_at(self, t: ArrayLike | None = None) -> Float[np.ndarray, "*times users"]:
         """Each user's intensity just after t, given the events up to and at t.
 
         Args:
@@ -89,17 +90,17 @@ class Fitted:
         rows = [rates.intensity(self.events, t) for t in times.ravel()]
         return np.reshape(rows, (*times.shape, self.activity.users))
 
-    def opinion_at(self, t: Any = None) -> Float[np.ndarray, "*times users"]:
+    def opinion_at(self, t: ArrayLike | None = None) -> Float[np.ndarray, "*times users"]:
         """Each user's expected opinion, given the posts up to and at t. As `intensity_at`."""
         model, times = self._opinion_model(), self._times(t)
         rows = [self._filtered(model, t) for t in times.ravel()]
         return np.reshape(rows, (*times.shape, model.users))
 
     def residuals(self, *, merged: bool = False) -> PerEvent:
-        """For each event, the integral of its author's intensity since that author's last event.
+        """For each event, the rise of its author's compensator since that author's last event.
 
-        Under the right model they are independent and Exp(1). The window's end cuts off long waits,
-        so they come out short where users have only a few events each.
+        By the time-rescaling theorem they are independent and Exp(1) under the right model. The
+        window's end cuts off long waits, so they come out short where users have few events each.
 
         Args:
             merged: Take all users as one stream, which has no such bias.
@@ -128,11 +129,11 @@ class Fitted:
     def problem(
         self,
         objective: Objective,
-        horizon: Any,
+        horizon: float,
         *,
         guide: Literal["auto", "opinion", "activity"] = "auto",
-        controlled: Any = None,
-        bounds: tuple[Any, Any] | None = None,
+        controlled: ArrayLike | None = None,
+        bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
     ) -> Problem:
         """The `Problem` whose time 0 is the window's end, and whose x0 is the state there.
 
@@ -170,7 +171,7 @@ class Fitted:
             warnings=(note, *(w for w in self.warnings if w != explosion_warning(ratio))),
         )
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> FitSummary:
         """The fit in a few plain values, fit for JSON."""
         users, events = self.activity.users, len(self.events)
         cheap = self.settings["decay_estimated"] and users <= _SUMMARY_USERS
@@ -201,7 +202,7 @@ class Fitted:
             "warnings": list(self.warnings),
         }
 
-    def _times(self, t: Any) -> Float[np.ndarray, "*times"]:
+    def _times(self, t: ArrayLike | None) -> Float[np.ndarray, "*times"]:
         start = self.events.start
         try:
             times = np.asarray(self.events.horizon if t is None else t, np.float64)

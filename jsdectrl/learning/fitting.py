@@ -13,17 +13,18 @@ from jsdectrl.learning.activity.fit import ActivityFit, fit_activity
 from jsdectrl.learning.fitted import Fitted, explosion_warning
 from jsdectrl.learning.history import cut_before_last, events_until
 from jsdectrl.learning.opinion.fit import OpinionFit, fit_opinion, holdout_errors
+from jsdectrl.learning.summary import Holdout
 from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Log
-from jsdectrl.model.network import Network
+from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.progress import Progress, silent
 
 
 def fit(
     events: Events | Log,
-    network: Any = None,
+    network: NetworkLike | None = None,
     decay: float | None = None,
     *,
     holdout: float | None = None,
@@ -32,8 +33,8 @@ def fit(
 ) -> Fitted:
     """Fit the activity and, if the posts carry opinions, the opinions, in O(events × degree).
 
-    Each user's parameters are shrunk toward the population's, as far as best predicts the last
-    fifth of the events from the rest. Users may always excite themselves.
+    Each user's parameters are shrunk toward the population's (empirical Bayes), as far as best
+    predicts the last fifth of the events from the rest. Users may always excite themselves.
 
     Args:
         events: `Events`, or what `read_log` returns.
@@ -64,9 +65,9 @@ def fit(
         return found, activity, opinions
 
     scores = None
-    if cut is not None:
+    if holdout is not None and cut is not None:
         found, _, opinions = fit_both(events_until(events, cut))
-        scores = {"share": holdout} | held_out(found.rates, found.typical_own, events, cut)
+        scores = held_out(found.rates, found.typical_own, events, cut, holdout)
         if opinions is not None:
             scores["opinion"] = holdout_errors(
                 opinions.model,
@@ -151,7 +152,7 @@ def _opinion_edges(
     events: Events, candidates: Candidates, allowed: sp.csr_array | None, offspring: sp.csr_array
 ) -> Network:
     """The activity's edges, but for the users' own, which only a given network can allow."""
-    if candidates.origin == "given":
+    if candidates.origin == "given" and allowed is not None:
         return Network(allowed)
     edges = sp.csr_array(offspring if candidates.inferred else candidates.within(events), copy=True)
     edges.setdiag(0)
@@ -159,7 +160,7 @@ def _opinion_edges(
     return Network(edges)
 
 
-def _doubts(scores: dict[str, Any] | None) -> list[str]:
+def _doubts(scores: Holdout | None) -> list[str]:
     if scores is None or scores["log_likelihood"] >= scores["poisson_log_likelihood"]:
         return []
     return [

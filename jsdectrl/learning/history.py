@@ -36,7 +36,7 @@ class History:
     @classmethod
     def of(cls, events: Events, population: int | None = None, until: float = np.inf) -> Self:
         """The posts up to and at `until`."""
-        count = np.searchsorted(events.times, until, side="right")
+        count = int(np.searchsorted(events.times, until, side="right"))
         order = np.argsort(events.users[:count], kind="stable")
         marks = np.broadcast_to(np.nan, count) if events.marks is None else events.marks[order]
         ticks = np.cumsum(np.diff(events.times, prepend=events.start) > 0)

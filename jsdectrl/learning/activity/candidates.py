@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from jsdectrl.learning.history import Indices, ranges
 from jsdectrl.model.events import Events
 
+EdgeOrigin = Literal["given", "addressees", "all pairs", "screened"]
+
 _FEW_USERS, _ALL_PAIRS_WORK = 200, 5e7
 _SCREEN_WORK, _CHUNK, _MOST_SOURCES = 6e7, 4e6, 30
 
@@ -16,7 +18,7 @@ _SCREEN_WORK, _CHUNK, _MOST_SOURCES = 6e7, 4e6, 30
 class Candidates(NamedTuple):
     """`within(events)` gives the edges known from those events, each user's own among them."""
 
-    origin: Literal["given", "addressees", "all pairs", "screened"]
+    origin: EdgeOrigin
     within: Callable[[Events], sp.csr_array]
 
     @property

@@ -1,13 +1,14 @@
 """How well a Hawkes process with constant base rates accounts for events, in float64."""
 
 from collections.abc import Iterator
-from typing import NamedTuple, TypedDict
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from jsdectrl.learning.activity.design import EdgePairs, KernelSums, Parameters, receiver_blocks
 from jsdectrl.learning.history import History, PerEvent, PerUser, events_until
+from jsdectrl.learning.summary import Holdout
 from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.kernel import fade, fade_integral
 from jsdectrl.model.hawkes.process import Hawkes
@@ -29,7 +30,7 @@ class Rates(NamedTuple):
         offspring.data = np.divide(offspring.data, decay)
         return cls(base, offspring, decay)
 
-    def blocks(self, history: History) -> Iterator[tuple[EdgePairs, KernelSums, Parameters]]:
+    def blocks(self, history: History) -> Iterator[tuple[EdgePairs, Parameters]]:
         """Each block of receivers, with its parameters."""
         sums = KernelSums(history)
         for receivers in receiver_blocks(history, self.offspring):
@@ -74,25 +75,7 @@ def distance_from_exponential(residuals: PerEvent) -> float:
     return float(max(excess.max(), 1 / len(residuals) - excess.min()))
 
 
-class HeldOut(TypedDict):
-    """The score of the events after a cut, under a fit to those before it.
-
-    Attributes:
-        cut: The model time of the last event that was fitted.
-        events: The number of events after it.
-        new_users: The number of users whose first post is among them.
-        log_likelihood: Their total, given all earlier events.
-        poisson_log_likelihood: The same under a constant rate for each user.
-    """
-
-    cut: float
-    events: int
-    new_users: int
-    log_likelihood: float
-    poisson_log_likelihood: float
-
-
-def held_out(rates: Rates, typical_own: float, events: Events, cut: float) -> HeldOut:
+def held_out(rates: Rates, typical_own: float, events: Events, cut: float, share: float) -> Holdout:
     """The log-likelihood of the events after the cut given those before, beside Poisson's.
 
     In both models, users who first appear after the cut get the population's parameters.
@@ -107,6 +90,7 @@ def held_out(rates: Rates, typical_own: float, events: Events, cut: float) -> He
     steady = np.where(new, before[known].mean(), before) / (cut - events.start)
     poisson = after[after > 0] @ np.log(steady[after > 0]) - steady.sum() * (events.horizon - cut)
     return {
+        "share": share,
         "cut": cut,
         "events": int(after.sum()),
         "new_users": int(new.sum()),

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.model.events import Events
+from jsdectrl.model.hawkes.kernel import Scale, fade
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.numerics.sparse import Pattern
 
@@ -32,7 +33,9 @@ class _Index(NamedTuple):
     pair_starts: Int[Array, " edges+1"]
 
 
-class _Kernel(NamedTuple):
+class _Terms(NamedTuple):
+    """What the excitation is differentiated by."""
+
     weights: Float[Array, " edges"]
     decay: Float[Array, ""]
     traces: PerEvent
@@ -64,13 +67,13 @@ def log_likelihood(activity: Hawkes, events: Events) -> Float[Array, ""]:
 
 @eqx.filter_jit
 def _log_likelihood(activity: Hawkes, events: Events) -> Float[Array, ""]:
-    decay, network = activity.decay, activity.excitation
+    scales, base = activity.kernel.scales, activity.base_rate
     start, length = events.start, events.horizon - events.start
     excess = activity.initial_excess(start)
-    expected = activity.base_rate.integral(start, length, panels=4096).mean() * activity.users
-    expected -= excess.sum() * jnp.expm1(-decay * length) / decay
+    compensator = base.integral(start, length, panels=4096).mean() * activity.users
+    compensator += excess.sum() * scales[0].integral(length)
     if not len(events):
-        return -expected
+        return -compensator
 
     # The barrier stops the compiler from sorting constant events itself, which is slow.
     users, *parts = jax.lax.optimization_barrier((events.users, events.times, events.remainders))
@@ -79,20 +82,22 @@ def _log_likelihood(activity: Hawkes, events: Events) -> Float[Array, ""]:
     users, *parts = jax.lax.sort((users, *parts), num_keys=1, is_stable=True)
     times = jnp.stack(parts)
     ages, remaining = _since(times, start), -_since(times, events.horizon)
-    broods = network.transposed(jnp.ones(activity.users)) / decay
-    expected -= jnp.sum(broods[users] * jnp.expm1(-decay * remaining))
+    rates = base.at_events(users, start, ages) + excess[users] * scales[0].fade(ages)
+    for scale in scales:
+        jumps = scale.network.transposed(jnp.ones(activity.users))
+        compensator += jnp.sum(jumps[users] * scale.integral(remaining))
+        if scale.network.edges:
+            rates += _along_edges(scale, users, times)
+    return jnp.log(rates).sum() - compensator
 
-    rates = activity.base_rate.at_events(users, start, ages) + excess[users] * jnp.exp(
-        -decay * ages
-    )
-    if network.edges:
-        gaps = _gap(times, jnp.roll(times, 1, axis=1))
-        follows = jnp.diff(users, prepend=-1) == 0
-        kept = jnp.where(follows, jnp.exp(-decay * jnp.maximum(gaps, 0)), 0)
-        kernel = _Kernel(network.weights, decay, _carry(kept, jnp.ones_like(kept)))
-        read, added = _excitation(kernel, _index(network.pattern, users, times))
-        rates += read + _carry(kept, added)
-    return jnp.log(rates).sum() - expected
+
+def _along_edges(scale: Scale, users: Int[Array, " events"], times: Array) -> PerEvent:
+    """What one scale's network adds to the author's intensity, at each event."""
+    gaps = _gap(times, jnp.roll(times, 1, axis=1))
+    kept = jnp.where(jnp.diff(users, prepend=-1) == 0, scale.fade(jnp.maximum(gaps, 0)), 0)
+    terms = _Terms(scale.network.weights, scale.decay, _recur(kept, jnp.ones_like(kept)))
+    read, added = _excitation(terms, _index(scale.network.pattern, users, times))
+    return read + _recur(kept, added)
 
 
 def _gap(later: Float[Array, "2 *n"], earlier: Float[Array, "2 *n"]) -> Float[Array, " *n"]:
@@ -105,7 +110,7 @@ def _since(times: Float[Array, "2 events"], origin: float) -> PerEvent:
     return _gap(times, parts[:, None])
 
 
-def _carry(kept: PerEvent, x: PerEvent) -> PerEvent:
+def _recur(kept: PerEvent, x: PerEvent) -> PerEvent:
     """`y[k] = x[k] + kept[k] y[k − 1]`."""
 
     def step(y: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -130,7 +135,7 @@ def _rounds(index: _Index) -> Int[Array, ""]:
     return -(-index.pair_starts[-1] // _round_size(index))
 
 
-def _round(kernel: _Kernel, index: _Index, number: Int[Array, ""]) -> Float[Array, "2 events"]:
+def _round(terms: _Terms, index: _Index, number: Int[Array, ""]) -> Float[Array, "2 events"]:
     """What one round's pairs read at each event, and what they add from it on."""
     size, starts, times = _round_size(index), index.starts, index.times
     pair = number * size + jnp.arange(size)
@@ -153,28 +158,28 @@ def _round(kernel: _Kernel, index: _Index, number: Int[Array, ""]) -> Float[Arra
     found = jax.lax.while_loop(lambda span: jnp.any(span[0] < span[1]), halve, span)[0] - reads
     real = (pair < index.pair_starts[-1]) & (span[0] <= found) & (found < span[1])
     lag = jnp.where(real, jnp.abs(_gap(instant, times[:, found])), 0)
-    heard = kernel.weights[edge] * jnp.exp(-kernel.decay * lag)
-    heard *= jnp.where(real, jnp.where(reads, kernel.traces[found], 1), 0)
+    excitation = terms.weights[edge] * fade(terms.decay, lag)
+    excitation *= jnp.where(real, jnp.where(reads, terms.traces[found], 1), 0)
     places = jnp.where(reads, 0, 1), jnp.where(reads, asking, found)
-    return jnp.zeros(times.shape, heard.dtype).at[places].add(heard, mode="drop")
+    return jnp.zeros(times.shape, excitation.dtype).at[places].add(excitation, mode="drop")
 
 
-def _all_rounds(kernel: _Kernel, index: _Index) -> Float[Array, "2 events"]:
-    nothing = jnp.zeros(index.times.shape, kernel.traces.dtype)
-    return jax.lax.fori_loop(0, _rounds(index), lambda n, x: x + _round(kernel, index, n), nothing)
+def _all_rounds(terms: _Terms, index: _Index) -> Float[Array, "2 events"]:
+    nothing = jnp.zeros(index.times.shape, terms.traces.dtype)
+    return jax.lax.fori_loop(0, _rounds(index), lambda n, x: x + _round(terms, index, n), nothing)
 
 
-def _pull_back(saved: tuple[_Kernel, _Index], cotangent: Array) -> tuple[_Kernel, None]:
-    kernel, index = saved
+def _pull_back(saved: tuple[_Terms, _Index], cotangent: Array) -> tuple[_Terms, None]:
+    terms, index = saved
 
-    def add_round(number: Array, total: _Kernel) -> _Kernel:
-        (part,) = jax.vjp(lambda kernel: _round(kernel, index, number), kernel)[1](cotangent)
+    def add_round(number: Array, total: _Terms) -> _Terms:
+        (part,) = jax.vjp(lambda terms: _round(terms, index, number), terms)[1](cotangent)
         return jax.tree.map(jnp.add, total, part)
 
     return jax.lax.fori_loop(
-        0, _rounds(index), add_round, jax.tree.map(jnp.zeros_like, kernel)
+        0, _rounds(index), add_round, jax.tree.map(jnp.zeros_like, terms)
     ), None
 
 
 _excitation = jax.custom_vjp(_all_rounds)
-_excitation.defvjp(lambda kernel, index: (_all_rounds(kernel, index), (kernel, index)), _pull_back)
+_excitation.defvjp(lambda terms, index: (_all_rounds(terms, index), (terms, index)), _pull_back)

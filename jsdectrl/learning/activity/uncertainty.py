@@ -37,7 +37,7 @@ def standard_errors(
     for block, parameters in rates.blocks(History.of(events)):
         receivers, design = len(block.receivers), block.at(rates.decay)
         assert design.carry is not None
-        intensity, jumps = design.rates(parameters), design.jumps.tocsr()
+        intensity, jumps = design.rates(parameters), sp.csr_array(design.jumps)
         offspring = parameters[receivers:]
         faster = block.at(rates.decay * (1 + _NUDGE)).excitation(offspring / (1 + _NUDGE))
         by_decay = (faster - design.excitation(offspring)) / _NUDGE / intensity * decay_estimated
@@ -52,10 +52,10 @@ def standard_errors(
             count, degree = posts.stop - posts.start, edges.stop - edges.start
             if degree > _MOST_SOURCES or count * degree > _MOST_ENTRIES:
                 continue
-            heard = jumps[posts, edges].toarray() * offspring[edges]
+            excited = jumps[posts, edges].toarray() * offspring[edges]
             if count:
-                heard, _ = dtbtrs(design.carry.band[:, posts], heard, uplo="L", diag="U")
-            scores = np.c_[np.full(count, parameters[place]), heard] / intensity[posts, None]
+                excited, _ = dtbtrs(design.carry.band[:, posts], excited, uplo="L", diag="U")
+            scores = np.c_[np.full(count, parameters[place]), excited] / intensity[posts, None]
             prior = np.r_[shrinkage.base, strengths[edges]]
             border = -prior[:, None] * np.eye(4)[np.r_[0, kinds[edges]]]
             corner = -border.sum(axis=0)

@@ -1,16 +1,19 @@
-"""Fit the rates of a propagation model to cascades, in O(infections × degree)."""
+"""Fit the rates of a propagation model to cascades, in O(infections × degree).
+
+The likelihood is that of NetRate (Gomez-Rodriguez, Balduzzi and Schölkopf, 2011).
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.log import Clock, Log
-from jsdectrl.model.network import Network
+from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.model.propagation.cascades import (
     Cascades,
     CascadeStatistics,
@@ -57,7 +60,7 @@ class PropagationFit:
     events: int
     log_likelihood: float
     converged: bool
-    holdout: dict[str, Any] | None
+    holdout: dict[str, float] | None
     warnings: tuple[str, ...]
 
     def summary(self) -> dict[str, Any]:
@@ -89,8 +92,8 @@ class _Estimate(NamedTuple):
 
 
 def fit_propagation(
-    cascades: Any,
-    network: Any = None,
+    cascades: Log | np.ndarray | Array,
+    network: NetworkLike | None = None,
     *,
     window: float | None = None,
     holdout: float | None = None,
@@ -152,9 +155,9 @@ def _allowed(network: Any, users: int) -> sp.csr_array | None:
 
 def _held_out(
     cascades: Cascades, allowed: sp.csr_array | None, holdout: float, progress: Progress
-) -> dict[str, Any]:
+) -> dict[str, float]:
     share = float(as_scalar("holdout", holdout))
-    parts = _parted(cascades, share) if 0 < share < 1 else None
+    parts = _split(cascades, share) if 0 < share < 1 else None
     if parts is None:
         raise InputError(
             f"A holdout of {share:g} of these {len(cascades.windows)} cascades leaves nothing to "
@@ -162,14 +165,14 @@ def _held_out(
         )
     earlier, later = parts
     infections, no_edges = int(np.sum(later.ages > 0)), sp.csr_array((cascades.population,) * 2)
-    scores: dict[str, Any] = {"cascades": len(later.windows), "infections": infections}
+    scores: dict[str, float] = {"cascades": len(later.windows), "infections": infections}
     for name, edges in ("model", allowed), ("no_network", no_edges):
         found = _fit(earlier, edges, progress)[0]
         scores[name] = found.log_likelihood(sufficient_statistics(later, found.rates)) / infections
     return scores
 
 
-def _parted(cascades: Cascades, share: float) -> tuple[Cascades, Cascades] | None:
+def _split(cascades: Cascades, share: float) -> tuple[Cascades, Cascades] | None:
     """The earlier cascades and the latest share, if both hold something to explain."""
     parts = cascades.split(round((1 - share) * len(cascades.windows)))
     return parts if all((part.ages > 0).any() for part in parts) else None
@@ -187,12 +190,14 @@ def _fit(
         for done, (discount, windows) in enumerate(_SHRINKAGES[:count]):
             progress(stage, done, count)
             exposure = evidence.exposure + windows * cascades.windows.mean()
-            found.append(_maximise(found[-1], evidence._replace(exposure=exposure), discount))
+            found.append(
+                _expectation_maximization(found[-1], evidence._replace(exposure=exposure), discount)
+            )
         progress(stage, count, count)
         return found[1:], evidence
 
     best = 0
-    if parts := _parted(cascades, _TUNING_SHARE):
+    if parts := _split(cascades, _TUNING_SHARE):
         tried = path(parts[0], len(_SHRINKAGES), "choosing the shrinkage")[0]
         later = sufficient_statistics(parts[1], tried[0].rates)
         best = int(np.argmax([estimate.log_likelihood(later) for estimate in tried]))
@@ -223,11 +228,13 @@ def _even_start(edges: sp.csr_array, evidence: CascadeStatistics) -> _Estimate:
     return _Estimate(rates, np.full(len(evidence.waiting), half / evidence.waiting.sum()))
 
 
-def _maximise(start: _Estimate, evidence: CascadeStatistics, discount: float) -> _Estimate:
+def _expectation_maximization(
+    start: _Estimate, evidence: CascadeStatistics, discount: float
+) -> _Estimate:
     """Expectation maximisation: share each infection among its causes, then count again.
 
     It crawls where two causes nearly always come together, so each pair of steps is extrapolated
-    (SQUAREM, of Varadhan and Roland).
+    (SQUAREM; Varadhan and Roland, 2008).
     """
     caught, causes, exposure, waiting = evidence
     explains, edges = causes.T.tocsr(), len(exposure)
