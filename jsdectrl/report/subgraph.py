@@ -4,39 +4,32 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
-from jsdectrl.model.network import Network
 from jsdectrl.model.process import Model
 
 _LAYOUT_ROUNDS = 200
 
 
-def influence_of(model: Model) -> sp.csr_array | None:
+def tie_strengths(model: Model) -> sp.csr_array | None:
     """The strength of each tie between two users, either way, if the model has a network."""
-    fields = (
-        getattr(model, name, None) for name in ("influence", "excitation", "activity", "model")
-    )
-    for field in fields:
-        if isinstance(field, Model) and (ties := influence_of(field)) is not None:
-            return ties
-        if isinstance(field, Network):
-            strength = abs(field.to_scipy())
-            ties = sp.csr_array(sp.triu(strength + strength.T, k=1))
-            if ties.count_nonzero():
-                return sp.csr_array(ties + ties.T)
+    parts = model.describe()
+    for network in filter(None, (parts.network, parts.activity and parts.activity.excitation)):
+        strength = abs(network.to_scipy())
+        if (ties := sp.csr_array(sp.triu(strength + strength.T, k=1))).count_nonzero():
+            return sp.csr_array(ties + ties.T)
     return None
 
 
 def close_group(ties: sp.csr_array, size: int) -> Int[np.ndarray, " group"]:
     """From the best-connected user on, add whoever has the strongest tie to the group."""
     group = [int(ties.sum(axis=1).argmax())]
-    pull = np.zeros(ties.sum(axis=1).shape)
+    priority = np.zeros(ties.sum(axis=1).shape)
     while len(group) < size:
-        # Older members pull less, or a hub's followers would fill the group.
-        pull = np.maximum(0.9 * pull, ties[[group[-1]]].toarray()[0])
-        pull[group] = 0
-        if not pull.any():
+        # Ties to older members count less, or a hub's followers would fill the group.
+        priority = np.maximum(0.9 * priority, ties[[group[-1]]].toarray()[0])
+        priority[group] = 0
+        if not priority.any():
             break
-        group.append(int(pull.argmax()))
+        group.append(int(priority.argmax()))
     return np.array(group)
 
 

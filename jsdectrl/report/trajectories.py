@@ -13,7 +13,7 @@ from jsdectrl.model.objectives import Track
 from jsdectrl.model.policy import PolicyLike, as_policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.schedule import at
-from jsdectrl.report.subgraph import close_group, influence_of, spring_layout
+from jsdectrl.report.subgraph import close_group, spring_layout, tie_strengths
 from jsdectrl.simulation.simulate import simulate
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -82,8 +82,8 @@ def record_trajectories(
 ) -> Trajectories:
     """Record a few paths with and without control, on the same noise, in bounded memory."""
     ids = ids or tuple(map(str, range(problem.users)))
-    influence = influence_of(problem.model)
-    group = np.zeros(0, int) if influence is None else close_group(influence, _GROUP)
+    strengths = tie_strengths(problem.model)
+    group = np.zeros(0, int) if strengths is None else close_group(strengths, _GROUP)
     room = max(_MOST_VALUES // (paths * (steps + 1)), _SHORTLIST)
     sample = np.random.default_rng(0).permutation(problem.users)[:room]
     shortlist = sample if len(sample) == problem.users else _shortlist(problem, policy)
@@ -116,7 +116,7 @@ def record_trajectories(
     )
 
     snapshots = None
-    if influence is not None and (ties := influence[group][:, group]).nnz:
+    if strengths is not None and (ties := strengths[group][:, group]).nnz:
         members = np.searchsorted(watched, group)
         moments = (x[members] for x in (with_control[0, 0], without[0, -1], with_control[0, -1]))
         names = tuple(ids[user] for user in group)

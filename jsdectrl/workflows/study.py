@@ -13,10 +13,7 @@ from jsdectrl.control.campaigns.effort import effort_curve
 from jsdectrl.errors import AccuracyWarning
 from jsdectrl.experiments.comparison import compare
 from jsdectrl.experiments.provenance import versions
-from jsdectrl.model.growing.process import Growing
-from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.objectives import Maximize, Track
-from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.policy import Policy, PolicyLike
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress, silent
@@ -132,12 +129,9 @@ def _effort_rows(
 
 
 def _describe(problem: Problem) -> dict[str, Any]:
-    model, objective, mask = problem.model, problem.objective, problem.controlled
-    growth = None
-    if isinstance(model, Growing):
-        model, growth = model.model, model.summary(float(problem.horizon))
+    model, objective, mask = problem.model.describe(), problem.objective, problem.controlled
     return {
-        "state": {Opinion: "opinion", Hawkes: "activity"}.get(type(model), "state"),
+        "state": model.state,
         "objective": {Track: "track", Maximize: "maximize"}.get(type(objective), "own"),
         "target": _shared(objective.target) if isinstance(objective, Track) else None,
         "horizon": _shared(problem.horizon),
@@ -145,7 +139,7 @@ def _describe(problem: Problem) -> dict[str, Any]:
         "running": _shared(objective.running),
         "terminal": _shared(objective.terminal),
         "controlled": problem.users if mask is None else int(mask.sum()),
-        "growth": growth,
+        "growth": model.growth and model.growth.summary(float(problem.horizon)),
         "bounds": None if problem.bounds is None else [_shared(side) for side in problem.bounds],
     }
 

@@ -1,7 +1,7 @@
 """What the figures share: the paper's synthetic setting, a strongly coupled one, and CSV rows."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -91,7 +91,7 @@ def paper_problem(
 
     Every such problem of one size has arrays of the same shapes, so they share compiled code.
     """
-    ones, posting = np.ones(model.users), cast(Hawkes, model.activity)
+    ones, posting = np.ones(model.users), model.activity
     activity = Hawkes(posting.base * ones, _padded(posting.excitation), posting.decay)  # pyright: ignore
     base, noise = model.base * ones, model.noise * ones  # pyright: ignore[reportOperatorIssue]
     model = Opinion(activity, base, _padded(model.influence), model.decay, noise, model.content)
