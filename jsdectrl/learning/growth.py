@@ -10,11 +10,9 @@ from jsdectrl.learning.fitted import Fitted
 from jsdectrl.model.checks import check_choice
 from jsdectrl.model.events import Events
 from jsdectrl.model.growing.process import Growing
-from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Log
-from jsdectrl.model.network import Network
-from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.problem import Problem, check_problem
+from jsdectrl.model.process import Description
 
 PerUser = Float[np.ndarray, " users"]
 Pairs = tuple[Int[np.ndarray, " links"], Int[np.ndarray, " links"]]
@@ -44,21 +42,23 @@ def grow(
     check_choice("kind", kind, ("births", "links"))
     if not isinstance(source, Fitted | Log) or source.events.population != problem.users:
         raise InputError(f"source must be the fit or the log of the {problem.users:,} users.")
-    given = problem.model.arguments() if isinstance(problem.model, Growing) else {}
-    model, x0 = given.pop("model", problem.model), problem.x0
-    if not isinstance(model, Opinion | Hawkes):
-        raise InputError(f"Only an Opinion or a Hawkes can grow, not a {type(model).__name__}.")
+    parts, x0 = problem.model.describe(), problem.x0
+    if (model := parts.guided) is None:
+        name = type(problem.model).__name__
+        raise InputError(f"Only an Opinion or a Hawkes can grow, not a {name}.")
+    given = {} if parts.growth is None else parts.growth.arguments()
     if start is not None:
         if kind != "births" or not isinstance(source, Fitted):
             raise InputError("start replays the births of a fit. Pass a fit, or leave start out.")
         intensity: Any = source.intensity_at(start)
-        x0 = intensity if isinstance(model, Hawkes) else source.opinion_at(start)
+        x0 = intensity if parts.opinion is None else source.opinion_at(start)
         model = model.observed(np.asarray(intensity, problem.x0.dtype))  # pyright: ignore
     if kind == "births":
         given |= _births(source.events, start)
     else:
-        given |= _links(source, model) | {"horizon": problem.horizon}
-    grown = Growing(model, **given)
+        given |= _links(source, parts) | {"horizon": problem.horizon}
+    given["model"] = model
+    grown = Growing(**given)
     return Problem(
         grown, problem.objective, x0, problem.horizon, problem.controlled, bounds=problem.bounds
     )
@@ -100,7 +100,7 @@ def _births(events: Events, start: float | None) -> dict[str, Any]:
     return {"birth_rate": birth_rate(events), "present": present}
 
 
-def _links(source: Fitted | Log, model: Opinion | Hawkes) -> dict[str, Any]:
+def _links(source: Fitted | Log, parts: Description) -> dict[str, Any]:
     addressees = np.full(len(source.events), -1) if source.addressees is None else source.addressees
     rates, pairs = link_rates(source.events, addressees)
     if not len(pairs[0]):
@@ -109,14 +109,10 @@ def _links(source: Fitted | Log, model: Opinion | Hawkes) -> dict[str, Any]:
             "column of addressees when reading it."
         )
 
-    def mean_weight(network: Network) -> float:
+    def mean_weight(network: Any) -> float:
         return float(network.to_scipy()[pairs].mean())
 
-    if isinstance(model, Hawkes):
-        return {"link_rate": rates, "link_weight": mean_weight(model.excitation)}
-    activity: Any = model.activity
-    return {
-        "link_rate": rates,
-        "link_weight": mean_weight(model.influence),
-        "link_excitation": mean_weight(activity.excitation),
-    }
+    found = {"link_rate": rates, "link_weight": mean_weight(parts.network)}
+    if parts.opinion is None:
+        return found
+    return found | {"link_excitation": mean_weight(parts.opinion.activity.excitation)}

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_count
+from jsdectrl.model.checks import Numbers, as_count
 
 
 class Events(eqx.Module):
@@ -36,10 +36,10 @@ class Events(eqx.Module):
 
     def __init__(
         self,
-        times: Any,
-        users: Any,
+        times: Numbers,
+        users: Numbers,
         horizon: float,
-        marks: Any = None,
+        marks: Numbers | None = None,
         *,
         start: float = 0.0,
         population: int | None = None,

@@ -19,6 +19,7 @@ from jsdectrl.model.checks import as_count, as_key, concrete
 from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.kernel import fade
 from jsdectrl.model.hawkes.process import Hawkes
+from jsdectrl.model.process import Model
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson
 
@@ -88,7 +89,7 @@ def sample_events(
     The number of events is random, so this cannot run under `jit`, `vmap` or `grad`. `simulate`
     can.
     """
-    if not isinstance(activity, Hawkes):
+    if not isinstance(activity, Model) or activity.describe().activity is not activity:
         raise InputError(f"activity must be a Hawkes, not {type(activity).__name__}.")
     key, max_events = as_key(key), as_count("max_events", max_events)
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves((activity, horizon, key))):

@@ -1,7 +1,6 @@
 """Exact posts of an opinion model, each with the opinion that it shows."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +8,12 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jsdectrl.errors import InputError, SolveError
-from jsdectrl.model.checks import as_key, as_per_user, as_scalar
+from jsdectrl.model.checks import Numbers, as_key, as_per_user, as_scalar
 from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.base_rate import as_base_rate
 from jsdectrl.model.hawkes.kernel import fade
 from jsdectrl.model.opinion.process import Opinion
+from jsdectrl.model.process import Model
 from jsdectrl.model.schedule import at
 from jsdectrl.numerics.chains import recur
 from jsdectrl.simulation.events import sample_events
@@ -30,7 +30,7 @@ def sample_posts(
     *,
     key: PRNGKeyArray,
     measurement_noise: float = 0.0,
-    x0: Any = None,
+    x0: Numbers | None = None,
 ) -> Events:
     """Draw posts from time 0 to the horizon, each marked `x_i(t) + σ ε`, with no time grid.
 
@@ -43,7 +43,7 @@ def sample_posts(
         measurement_noise: σ, the standard deviation of a mark around its author's opinion.
         x0: The opinions at time 0. By default, b plus the stationary spread that θ causes.
     """
-    if not isinstance(model, Opinion):
+    if not isinstance(model, Model) or model.describe().opinion is not model:
         raise InputError("sample_posts needs an Opinion. For a Hawkes, use sample_events.")
     error = float(as_scalar("measurement_noise", measurement_noise, "not negative"))
     x0 = None if x0 is None else np.asarray(as_per_user("x0", x0, model.users), np.float64)
@@ -83,14 +83,14 @@ def _deviations(
 def _add_influence(model: Opinion, events: Events, marks: Values) -> Values:
     influence, decay = model.influence.to_scipy(np.float64).tocsc(), float(model.decay)
     starts, followers, weights = list(influence.indptr), influence.indices, influence.data
-    heard, origin = np.zeros(model.users), 0.0
+    received, origin = np.zeros(model.users), 0.0
     for post, (t, user) in enumerate(
         zip(events.times.tolist(), events.users.tolist(), strict=True)
     ):
         if decay * (t - origin) > _LARGEST_EXPONENT:
-            heard, origin = heard * math.exp(-decay * (t - origin)), t
+            received, origin = received * math.exp(-decay * (t - origin)), t
         growth, edges = math.exp(decay * (t - origin)), slice(starts[user], starts[user + 1])
-        marks[post] += heard[user] / growth
-        said = marks[post] if model.content == "opinion" else 1.0
-        heard[followers[edges]] += weights[edges] * (said * growth)
+        marks[post] += received[user] / growth
+        shown = marks[post] if model.content == "opinion" else 1.0
+        received[followers[edges]] += weights[edges] * (shown * growth)
     return marks

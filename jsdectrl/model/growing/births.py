@@ -1,14 +1,11 @@
 """Users who join at random times."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_per_user
+from jsdectrl.model.checks import Numbers, as_mask, as_per_user
 from jsdectrl.model.process import Columns, Step, Vector, column
 from jsdectrl.model.schedule import Time
 from jsdectrl.numerics.noise import Noise
@@ -21,16 +18,9 @@ class Births(eqx.Module):
     rate: Float[Array, " #users"]
     present: Bool[Array, " users"]
 
-    def __init__(self, rate: Any, present: Any, users: int) -> None:
+    def __init__(self, rate: Numbers, present: Numbers, users: int) -> None:
         self.rate = as_per_user("birth_rate", rate, users, "not negative")
-        with jax.ensure_compile_time_eval():
-            mask = jnp.asarray(present)
-            if mask.dtype != bool or mask.shape not in ((), (users,)):
-                raise InputError(
-                    f"present has type {mask.dtype} and shape {mask.shape}. Give a boolean mask "
-                    f"with one entry for each of the {users} users."
-                )
-            self.present = jnp.broadcast_to(mask, users)
+        self.present = as_mask("present", present, users)
 
     def share(self, elapsed: Time) -> Vector:
         """π: each user's chance of having been born."""

@@ -11,12 +11,12 @@ import scipy.sparse as sp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_array, as_scalar, concrete
+from jsdectrl.model.checks import Numbers, as_array, as_scalar, concrete
 from jsdectrl.model.growing.births import Births, waiting_score
 from jsdectrl.model.growing.links import Links, Weights, make_links
 from jsdectrl.model.hawkes.mean_intensity import Growth
 from jsdectrl.model.hawkes.process import Hawkes
-from jsdectrl.model.network import Network
+from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.process import (
     Coefficients,
@@ -88,14 +88,14 @@ class Growing(Model):
         self,
         model: Opinion | Hawkes,
         *,
-        birth_rate: Any = None,
-        present: Any = False,
-        link_rate: Any = None,
-        link_weight: Any = None,
-        link_excitation: Any = None,
-        horizon: Any = None,
+        birth_rate: Numbers | None = None,
+        present: Numbers = False,
+        link_rate: Numbers | None = None,
+        link_weight: Numbers | NetworkLike | None = None,
+        link_excitation: Numbers | None = None,
+        horizon: Numbers | None = None,
     ) -> None:
-        if not isinstance(model.activity if isinstance(model, Opinion) else model, Hawkes):
+        if not isinstance(model, Opinion | Hawkes):
             raise InputError(f"model must be an Opinion or a Hawkes, not {type(model).__name__}.")
         if birth_rate is None and (link_rate is None or present is not False):
             raise InputError("Give birth_rate for node birth, link_rate for new links, or both.")
@@ -197,7 +197,7 @@ class Growing(Model):
 
     def pace(self, horizon: float) -> Pace:
         # For choosing steps, the new links count as one more link of each user to itself.
-        def thickened(first: Network, weight: Weights | None) -> Network:
+        def with_new_links(first: Network, weight: Weights | None) -> Network:
             if self.links is None or weight is None or (matrix := first.visible()) is None:
                 return first
             gained = concrete(self.links.gained(jnp.abs(weight), horizon).mean())
@@ -205,7 +205,9 @@ class Growing(Model):
 
         with jax.ensure_compile_time_eval():
             eye = sp.eye_array(self.users)
-            return eqx.tree_at(_networks, self.model, self._each_network(thickened)).pace(horizon)
+            return eqx.tree_at(_networks, self.model, self._each_network(with_new_links)).pace(
+                horizon
+            )
 
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
         def expected(first: Network, weight: Weights | None) -> Callable[[Time], Operator]:

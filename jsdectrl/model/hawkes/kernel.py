@@ -26,7 +26,7 @@ def fade(decay: Ages, age: Values | float) -> Values:
     exponent = age * -decay
     if isinstance(exponent, jax.Array):
         return jnp.exp(exponent)  # pyright: ignore[reportReturnType]
-    return np.exp(np.maximum(exponent, _LEAST_EXPONENT))
+    return np.exp(np.maximum(exponent, _LEAST_EXPONENT))  # pyright: ignore[reportReturnType]
 
 
 def fade_integral(decay: Ages, age: Values | float) -> Values:

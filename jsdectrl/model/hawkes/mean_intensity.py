@@ -58,7 +58,8 @@ def mean_intensity(
         if growth is None:
             jumps = scale @ rates
         else:
-            jumps = jax.vmap(lambda t, row: growth.network(t) @ row, (0, 1), 1)(times, rates)
+            network = growth.network
+            jumps = jax.vmap(lambda t, row: network(t) @ row, (0, 1), 1)(times, rates)
             # Whoever has posted has been born, and so excites itself for certain.
             jumps = born * jumps + (1 - born) * column(scale.network.diagonal()) * rates
         return jnp.matmul(jumps, convolution.T, precision="highest")

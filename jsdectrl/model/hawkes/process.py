@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_array, as_per_user, as_scalar, concrete
+from jsdectrl.model.checks import Numbers, as_array, as_per_user, as_scalar, concrete
 from jsdectrl.model.hawkes.base_rate import BaseRate, as_base_rate
 from jsdectrl.model.hawkes.generations import Excitation, Listener, draw_generations
 from jsdectrl.model.hawkes.kernel import Kernel, Scale
 from jsdectrl.model.hawkes.mean_intensity import Growth, MeanIntensity, mean_intensity
-from jsdectrl.model.network import Network
+from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.model.process import (
     Columns,
     Description,
@@ -31,6 +31,7 @@ from jsdectrl.model.schedule import (
     Schedule,
     Time,
     Varying,
+    VaryingLike,
     as_varying,
     check_course,
     sampled,
@@ -61,7 +62,12 @@ class Hawkes(Model):
     initial: Float[Array, " #users"] | None
 
     def __init__(
-        self, base: Any, excitation: Any, decay: Any = 1.0, *, initial: Any = None
+        self,
+        base: VaryingLike,
+        excitation: NetworkLike,
+        decay: Numbers = 1.0,
+        *,
+        initial: Numbers | None = None,
     ) -> None:
         self.excitation = Network(excitation)
         as_array("excitation", self.excitation.weights, "not negative")
