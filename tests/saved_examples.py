@@ -15,7 +15,7 @@ import jsdectrl as jc
 from jsdectrl.control.policies.foresight import Foresight
 from jsdectrl.control.training.affine_policy import AffinePolicy
 from jsdectrl.control.training.neural_policy import NeuralPolicy
-from jsdectrl.control.training.warm_start import starting_from
+from jsdectrl.control.training.warm_start import warm_started
 from jsdectrl.learning.cascades.fit import PropagationFit, fit_propagation
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.model.growing.process import Growing
@@ -58,7 +58,7 @@ def make_trained():
     problem, key = make_problem(), jax.random.key(0)
     affine, neural = AffinePolicy(problem, knots=4), NeuralPolicy(problem, key=key, width=2)
     affine = eqx.tree_at(lambda p: (p.shared, p.own), affine, replace_fn=lambda part: part + 0.25)
-    return starting_from(
+    return warm_started(
         affine, eqx.tree_at(lambda p: p.last, neural, neural.last + 0.5), np.ones(3)
     )
 

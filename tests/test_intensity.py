@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import jsdectrl as jc
 from jsdectrl.control.hjb.centred import Plan
-from jsdectrl.control.policies import path_plans
+from jsdectrl.control.policies import replanning
 from jsdectrl.control.policies.linear import LinearPolicy
 
 A = np.array([[0.0, 0.5, -0.2], [0.3, 0.0, 0.0], [0.0, 0.4, 0.0]])
@@ -78,7 +78,7 @@ def starts(monkeypatch):
             jnp.zeros(()), policy, jnp.where(start > 3, jc.Status.DIVERGED, jc.Status.SOLVED)
         )
 
-    monkeypatch.setattr(path_plans, "plan", plan)
+    monkeypatch.setattr(replanning, "plan", plan)
     return calls
 
 

@@ -4,8 +4,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jsdectrl.baselines.family import search_space
-from jsdectrl.baselines.searched import Searched
-from jsdectrl.baselines.trials import Trials, with_late_mean
+from jsdectrl.baselines.searched import Evaluator, Searched, with_tail_average
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
 
@@ -28,8 +27,8 @@ def cross_entropy(
 ) -> Searched:
     """Draw 64 policies, refit their normal law to the 12 cheapest, and repeat.
 
-    It starts from no control, and searches linear policies whose few dozen parameters all users
-    share. The result is a policy, whose `rollouts` and `costs` are the learning curve.
+    This is the cross-entropy method (Rubinstein, 1999), from no control, over linear policies whose
+    few dozen parameters all users share. Its `rollouts` and `costs` are the learning curve.
 
     Args:
         problem: Any problem, linear or not.
@@ -41,8 +40,8 @@ def cross_entropy(
         progress: Called as `progress(stage, done, total)`.
     """
     check_problem(problem)
-    trials = Trials(problem, key, paths, steps)
-    iterations = trials.iterations(iterations, _ITERATIONS)
+    evaluator = Evaluator(problem, key, paths, steps)
+    iterations = evaluator.iterations(iterations, _ITERATIONS)
     family, axes, spread = search_space(problem, feedback)
     weights = np.log(_ELITES + 0.5) - np.log(np.arange(1, _ELITES + 1))
     weights /= weights.sum()
@@ -50,14 +49,14 @@ def cross_entropy(
     held, spent = [mean], [0]
     for done in range(iterations):
         progress("Cross entropy", done, iterations)
-        draws = np.sqrt(variance) * trials.random.standard_normal((_POPULATION // 2, len(axes)))
+        draws = np.sqrt(variance) * evaluator.random.standard_normal((_POPULATION // 2, len(axes)))
         draws = np.r_[draws, -draws]
-        elites = draws[np.argsort(trials.costs(family, (mean + draws) @ axes))[:_ELITES]]
+        elites = draws[np.argsort(evaluator.costs(family, (mean + draws) @ axes))[:_ELITES]]
         # Measured from the old mean, the variance cannot collapse while the mean still travels.
         variance += _REFIT_SHARE * (weights @ elites**2 - variance)
         mean = mean + weights @ elites
         held.append(mean)
-        spent.append(trials.spent)
-    found = trials.conclude(family, with_late_mean(held) @ axes, spent)
+        spent.append(evaluator.spent)
+    found = evaluator.cheapest(family, with_tail_average(held) @ axes, spent)
     progress("Cross entropy", iterations, iterations)
     return found

@@ -6,6 +6,7 @@
 Where users are born over time, each one's ξ and value are those given its birth.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -57,9 +58,8 @@ def make_grid(problem: Centred, steps: int) -> Grid:
 
 def forcing(problem: Centred, t: Array, state: Vector) -> Vector:
     """The mean velocity, but for the user's own decay and the control."""
-    terms, network, who = problem.terms(t), problem.network(t), problem.presence(t)
-    said = terms.slope * state + terms.level
-    return problem.pull + network @ who.born(said) + who.unborn(network.diagonal() * said)
+    terms = problem.terms(t)
+    return problem.pull + problem.through(t, terms.slope * state + terms.level)
 
 
 def first_state(problem: Centred) -> Vector:
@@ -91,11 +91,11 @@ def curvatures(problem: Centred, grid: Grid) -> tuple[Curvatures, Matrices]:
     def back(later: Matrices, stage: tuple[Array, Array]) -> tuple[Matrices, Curvatures]:
         t, weight = stage
         network, terms = problem.network(t + grid.length / 2), problem.terms(t + grid.length / 2)
-        heard = grid.reach * jnp.asarray(terms.slope)
+        coupling = grid.reach * jnp.asarray(terms.slope)
         if dense:
 
             def pulled(matrix: Matrices) -> Matrices:
-                return grid.keep * matrix + heard[:, None] * network.transposed(matrix)
+                return grid.keep * matrix + coupling[:, None] * network.transposed(matrix)
 
             shrink = jnp.linalg.inv(jnp.eye(users) + later * response * grid.reach)
             stepped = pulled(multiply(shrink, later).T).T
@@ -103,15 +103,11 @@ def curvatures(problem: Centred, grid: Grid) -> tuple[Curvatures, Matrices]:
             carried = (carried + carried.T) / 2
             spread = network.dense_spread(later, network.transposed(later))
         else:
-            who, diagonal = problem.presence(t + grid.length / 2), network.diagonal()
-
-            def spread_of(p: Vector) -> Vector:
-                return network.spread(who.born(p)) + who.unborn(diagonal**2 * p)
-
+            spread_of = partial(problem.spread, t + grid.length / 2)
             shrink = 1 / (1 + later * response * grid.reach)
-            relaxed, own = shrink * later, heard * diagonal
+            relaxed, own = shrink * later, coupling * network.diagonal()
             carried = grid.keep * (grid.keep + 2 * own) * relaxed
-            carried += heard**2 * spread_of(relaxed)
+            carried += coupling**2 * spread_of(relaxed)
             gain, spread = response * relaxed * (grid.keep + own), spread_of(later)
         spread = spread * grid.reach**2 / grid.length
         now = carried + embed(weight * problem.cost(t).curvature + terms.quadratic * spread)

@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
-from jsdectrl.baselines.scales import Scales, cost_slope, measure_scales
 from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.scales import UserScales, cost_slope, user_scales
 from jsdectrl.control.solve import choose_method
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.problem import Bounds, Problem
@@ -30,12 +30,12 @@ from jsdectrl.numerics.relaxation import phi
 Table = Float[Array, "nodes users"]
 
 _NODES = 48
-_WAVES = 5
-_GAIN_WAVES = 3
+_COSINES = 5
+_GAIN_COSINES = 3
 _NEGLIGIBLE = 1e-5
 
 
-class Family(eqx.Module):
+class PolicyFamily(eqx.Module):
     """Called with parameters, it gives a policy. All zeros give the least control allowed."""
 
     times: Float[Array, " nodes"]
@@ -47,53 +47,53 @@ class Family(eqx.Module):
     bounds: Bounds | None
 
     def __call__(self, parameters: Float[Array, " parameters"]) -> LinearPolicy:
-        waves = _waves(len(self.times))
+        cosines = _cosines(len(self.times))
         # A negative gain would make a candidate diverge, and teach the search nothing.
-        alpha = jnp.maximum(parameters[:_GAIN_WAVES] @ waves[:_GAIN_WAVES], 0)[:, None]
-        betas = parameters[_GAIN_WAVES:].reshape(-1, _WAVES) @ waves
+        alpha = jnp.maximum(parameters[:_GAIN_COSINES] @ cosines[:_GAIN_COSINES], 0)[:, None]
+        betas = parameters[_GAIN_COSINES:].reshape(-1, _COSINES) @ cosines
         offset = alpha * self.offset + jnp.sum(betas[..., None] * self.features, axis=0)
         return LinearPolicy(self.times, alpha * self.gain, offset - self.least, self.bounds)
 
 
-class Space(NamedTuple):
+class SearchSpace(NamedTuple):
     """Coordinates for a family, in which a unit step along any axis costs about as much."""
 
-    family: Family
+    family: PolicyFamily
     axes: Float[np.ndarray, "coordinates parameters"]
     spread: Float[np.ndarray, " coordinates"]
     """How far along each axis the best policy may be expected to lie."""
 
 
-def search_space(problem: Problem, feedback: bool) -> Space:
+def search_space(problem: Problem, feedback: bool) -> SearchSpace:
     """The family for a problem, less the directions that repeat others or change nothing."""
     if not isinstance(feedback, bool | np.bool_):
         raise InputError(f"feedback must be True or False (open loop), not {feedback!r:.60}.")
     nodes = choose_method(problem, "sparse").nodes if problem.turns else _NODES
-    family, overlaps = _build(problem, nodes, jnp.asarray(feedback, float))
-    if not np.isfinite(overlaps).all():
+    family, hessian = _build_family(problem, nodes, jnp.asarray(feedback, float))
+    if not np.isfinite(hessian).all():
         raise SolveError(
             "The drift or the slope of the state cost is not finite at x0 or at rest, so there is "
             "no scale to search on. Check them there."
         )
-    sizes, directions = np.linalg.eigh(np.asarray(overlaps, np.float64))
+    sizes, directions = np.linalg.eigh(np.asarray(hessian, np.float64))
     kept = sizes > _NEGLIGIBLE * max(sizes[-1], 0)
     spread = np.sqrt(sizes[kept] / sizes[-1])
-    gains = np.eye(_GAIN_WAVES)[: _GAIN_WAVES if feedback and family.gain.any() else 0]
+    gains = np.eye(_GAIN_COSINES)[: _GAIN_COSINES if feedback and family.gain.any() else 0]
     axes = np.asarray(block_diag(gains, directions.T[kept] / spread[:, None]))
-    return Space(family, axes, np.r_[np.ones(len(gains)), spread])
+    return SearchSpace(family, axes, np.r_[np.ones(len(gains)), spread])
 
 
-def _waves(nodes: int) -> Float[np.ndarray, "waves nodes"]:
-    order = np.arange(_WAVES)[:, None]
+def _cosines(nodes: int) -> Float[np.ndarray, "cosines nodes"]:
+    order = np.arange(_COSINES)[:, None]
     return np.cos(order * np.linspace(0, np.pi, nodes)) / (1 + order)
 
 
 @eqx.filter_jit
-def _build(problem: Problem, nodes: int, feedback: Array) -> tuple[Family, Array]:
-    scales = measure_scales(problem, nodes)
+def _build_family(problem: Problem, nodes: int, feedback: Array) -> tuple[PolicyFamily, Array]:
+    scales = user_scales(problem, nodes)
     rest = jax.vmap(lambda t: jnp.broadcast_to(problem.model.rest(t), problem.users))(scales.times)
     slope = jax.vmap(lambda t, x: cost_slope(problem.objective, t, x))(scales.times, rest)
-    family = Family(
+    family = PolicyFamily(
         scales.times,
         scales.push * scales.curvature,
         scales.push * jnp.where(scales.curvature > 0, slope - scales.curvature * rest, 0),
@@ -101,13 +101,13 @@ def _build(problem: Problem, nodes: int, feedback: Array) -> tuple[Family, Array
         problem.admissible(jnp.zeros(problem.users)),
         problem.bounds,
     )
-    return family, _overlaps(problem, scales, family, feedback)
+    return family, _hessian(problem, scales, family, feedback)
 
 
 def _features(
-    problem: Problem, scales: Scales, rest: Table, slope: Table
+    problem: Problem, scales: UserScales, rest: Table, slope: Table
 ) -> Float[Array, "features nodes users"]:
-    """What a user's control may answer to, each sized as a slope of the state cost."""
+    """The features of the open-loop part, each in the unit of the state cost's slope."""
     times, memory, x0 = scales.times, scales.memory, problem.initial_state
     fading, left_over = jnp.exp(-times[:, None] / memory), scales.decay * memory
     settled = rest - (1 - left_over) * slope / jnp.where(scales.curvature > 0, scales.curvature, 1)
@@ -134,17 +134,17 @@ def _features(
     return jnp.moveaxis(features, 2, 0)
 
 
-def _overlaps(
-    problem: Problem, scales: Scales, family: Family, feedback: Array
+def _hessian(
+    problem: Problem, scales: UserScales, family: PolicyFamily, feedback: Array
 ) -> Float[Array, "directions directions"]:
     """The curvature of the cost in the βs, were there no network."""
     objective, times = problem.objective, scales.times
-    waves, lengths = jnp.asarray(_waves(len(times))), jnp.diff(times, prepend=times[:1])
+    cosines, lengths = jnp.asarray(_cosines(len(times))), jnp.diff(times, prepend=times[:1])
     durations = jnp.maximum(quadrature(times), 0)
     weights = (objective.running * durations).at[-1].add(objective.terminal)
 
     def advance(moved: Array, node: Array) -> tuple[Array, Array]:
-        controls = (family.features[:, None, node] * waves[:, node, None]).reshape(
+        controls = (family.features[:, None, node] * cosines[:, node, None]).reshape(
             -1, problem.users
         )
         gain = feedback * family.gain[node]
@@ -159,5 +159,5 @@ def _overlaps(
         )
         return moved, jnp.matmul(costly, costly.T, precision="highest")
 
-    still = jnp.zeros((len(family.features) * _WAVES, problem.users))
+    still = jnp.zeros((len(family.features) * _COSINES, problem.users))
     return jax.lax.scan(advance, still, jnp.arange(len(times)))[1].sum(axis=0)

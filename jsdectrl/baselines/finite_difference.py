@@ -4,8 +4,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from jsdectrl.baselines.family import search_space
-from jsdectrl.baselines.searched import Searched
-from jsdectrl.baselines.trials import Trials, with_late_mean
+from jsdectrl.baselines.searched import Evaluator, Searched, with_tail_average
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
 
@@ -27,30 +26,30 @@ def finite_difference(
     steps: int | None = None,
     progress: Progress = silent,
 ) -> Searched:
-    """Descend along the gradient `(J(θ + δ e_k) − J(θ − δ e_k)) / 2δ`, taken on shared noise.
+    """Descend along the gradient `(J(θ + δ e_k) − J(θ − δ e_k)) / 2δ`, on common random numbers.
 
-    The same costs give each parameter's curvature, which scales its step. The step's length and
-    momentum are the best of 32 tried. The policies searched, the result and the arguments are those
-    of `cross_entropy`, and `iterations` counts the steps: by default 20, and down to 5.
+    The method is Kiefer and Wolfowitz's (1952), with each step scaled by its parameter's curvature,
+    and with the best of 32 lengths and momenta. The policies searched, the result and the arguments
+    are those of `cross_entropy`, and `iterations` counts the steps: by default 20, and down to 5.
     """
     check_problem(problem)
-    trials = Trials(problem, key, paths, steps)
-    iterations = trials.iterations(iterations, _ITERATIONS)
+    evaluator = Evaluator(problem, key, paths, steps)
+    iterations = evaluator.iterations(iterations, _ITERATIONS)
     family, axes, _ = search_space(problem, feedback)
     point = step = np.zeros(len(axes))
     probes = _PERTURBATION * np.r_[[point], np.eye(len(axes)), -np.eye(len(axes))]
     held, spent = [point], [0]
     for done in range(iterations):
         progress("Finite differences", done, iterations)
-        noise = trials.next_key()
-        costs = trials.costs(family, (point + probes) @ axes, noise)
+        noise = evaluator.next_key()
+        costs = evaluator.costs(family, (point + probes) @ axes, noise)
         moves = _MOVES @ np.array([_direction(costs), step])
-        tried = trials.costs(family, (point + moves) @ axes, noise)
+        tried = evaluator.costs(family, (point + moves) @ axes, noise)
         step = moves[tried.argmin()] * (tried.min() < costs[0])
         point = point + step
         held.append(point)
-        spent.append(trials.spent)
-    found = trials.conclude(family, with_late_mean(held) @ axes, spent)
+        spent.append(evaluator.spent)
+    found = evaluator.cheapest(family, with_tail_average(held) @ axes, spent)
     progress("Finite differences", iterations, iterations)
     return found
 

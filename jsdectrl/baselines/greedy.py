@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jsdectrl.baselines.scales import cost_slope, measure_scales
-from jsdectrl.baselines.searched import Searched
-from jsdectrl.baselines.trials import Trials
+from jsdectrl.baselines.searched import Evaluator, Searched
+from jsdectrl.control.scales import cost_slope, user_scales
 from jsdectrl.control.solve import solve
 from jsdectrl.model.objectives import Objective
 from jsdectrl.model.policy import Policy
@@ -111,34 +110,36 @@ def greedy(
         progress: Called as `progress(stage, done, total)`.
     """
     check_problem(problem)
-    trials = Trials(problem, key, paths, steps)
+    evaluator = Evaluator(problem, key, paths, steps)
     progress("Greedy", 0, 4)
-    rules = _Rules(_unit_rule(problem, trials))
+    rules = _Rules(_unit_rule(problem, evaluator))
     held, spent = [np.array([0.0, 1, 1])], [0]
 
     def choose(*choices: object) -> np.ndarray:
         progress("Greedy", len(held), 4)
         candidates = np.array(list(product(*map(np.atleast_1d, choices))), float)  # pyright: ignore
-        ranked = candidates[np.argsort(trials.costs(rules, candidates), kind="stable")]
+        ranked = candidates[np.argsort(evaluator.costs(rules, candidates), kind="stable")]
         held.append(ranked[0])
-        spent.append(trials.spent)
+        spent.append(evaluator.spent)
         return ranked[:_FINALISTS]
 
     coarse = choose(_STRENGTHS, _FACTORS, _SOME_CHECKPOINTS)
     strength, factor, _ = held[-1]
     timed = choose(strength, factor, _CHECKPOINTS)
     tuned = choose(strength * _FINER_STRENGTHS, factor, held[-1][2])
-    found = trials.conclude(rules, np.r_[held, coarse[1:], timed[1:], tuned[1:]], spent)
+    found = evaluator.cheapest(rules, np.r_[held, coarse[1:], timed[1:], tuned[1:]], spent)
     progress("Greedy", 4, 4)
     return found
 
 
-def _unit_rule(problem: Problem, trials: Trials) -> ThresholdPolicy:
+def _unit_rule(problem: Problem, evaluator: Evaluator) -> ThresholdPolicy:
     """The rule of natural strength, whose threshold is the optimal policy's mean state cost."""
     watched = eqx.tree_at(lambda p: p.objective.running, problem, jnp.ones_like(problem.horizon))
-    paths = 4 * trials.paths
-    optimal = run_paths(watched, solve(problem).policy, trials.next_key(), paths, trials.resolution)
-    trials.spent += paths
+    paths = 4 * evaluator.paths
+    optimal = run_paths(
+        watched, solve(problem).policy, evaluator.next_key(), paths, evaluator.resolution
+    )
+    evaluator.spent += paths
     reference = optimal.running_state_cost.mean(axis=0) / optimal.durations
     once = jnp.ones_like(problem.horizon)
     push = _mean_push(problem)
@@ -147,5 +148,5 @@ def _unit_rule(problem: Problem, trials: Trials) -> ThresholdPolicy:
 
 @eqx.filter_jit
 def _mean_push(problem: Problem) -> Vector:
-    scales = measure_scales(problem, _NODES)
+    scales = user_scales(problem, _NODES)
     return jnp.sum(quadrature(scales.times)[:, None] * scales.push, axis=0) / problem.horizon

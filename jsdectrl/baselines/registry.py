@@ -11,20 +11,14 @@ from jsdectrl.model.policy import Policy, as_policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress, silent
 
-_METHODS: dict[str, Callable[[Problem, PRNGKeyArray, Progress], Policy]] = {
-    "hjb": lambda problem, key, progress: solve(problem).policy,
-    "value_iteration": lambda problem, key, progress: value_iteration(problem),
-    "cross_entropy": lambda problem, key, progress: cross_entropy(
-        problem, key=key, progress=progress
-    ),
-    "finite_difference": lambda problem, key, progress: finite_difference(
-        problem, key=key, progress=progress
-    ),
-    "greedy": lambda problem, key, progress: greedy(problem, key=key, progress=progress),
-    "slant": lambda problem, key, progress: slant(problem),
-    "idle": lambda problem, key, progress: as_policy(None),
+_PLANNED: dict[str, Callable[[Problem], Policy]] = {
+    "hjb": lambda problem: solve(problem).policy,
+    "value_iteration": value_iteration,
+    "slant": slant,
+    "idle": lambda problem: as_policy(None),
 }
-NAMES = tuple(_METHODS)
+_SEARCHED = {method.__name__: method for method in (cross_entropy, finite_difference, greedy)}
+NAMES = "hjb", "value_iteration", *_SEARCHED, "slant", "idle"
 BASELINES = tuple(name for name in NAMES if name not in ("hjb", "idle"))
 
 
@@ -33,4 +27,6 @@ def make_policy(
 ) -> Policy:
     """The policy of the method with this name, at its default options."""
     check_choice("A method", name, NAMES)
-    return _METHODS[name](problem, key, progress)
+    if name in _SEARCHED:
+        return _SEARCHED[name](problem, key=key, progress=progress)
+    return _PLANNED[name](problem)

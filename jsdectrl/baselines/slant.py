@@ -24,7 +24,7 @@ def slant(problem: Problem) -> LinearPolicy:
     """The constant control `u_i(t) = c_i` of least expected cost, within any bounds.
 
     That cost is a convex quadratic in c. It counts the network's mean effect and the variance of
-    its jumps, at the mean intensity, and L-BFGS-B finds its minimum in O(edges) an iteration.
+    its jumps, at the mean intensity, and L-BFGS-B (Byrd et al., 1995) finds its minimum.
 
     Args:
         problem: A linear model with `Track` or `Maximize`.

@@ -1,4 +1,4 @@
-"""Value iteration: Bellman's backward recursion on the discrete-time model."""
+"""Value iteration: Bellman's (1957) backward recursion on the discrete-time model."""
 
 import equinox as eqx
 import jax
@@ -83,12 +83,10 @@ def _iterate(given: Problem, steps: int, nodes: int) -> tuple[LinearPolicy, Bool
         stage: Curvatures = step[4]
         terms, cost = problem.terms(middle), problem.cost(t)
         ahead = multiply(stage.shrink, multiply(curvature, drifted(middle, state)) + linear)
-        network, who = problem.network(middle), problem.presence(middle)
-        reached = network.transposed(who.born(ahead)) + who.unborn(network.diagonal() * ahead)
         slope = (
             weight * (cost.curvature * state + cost.slope)
             + grid.keep * ahead
-            + grid.reach * terms.slope * reached
+            + grid.reach * terms.slope * problem.through_transposed(middle, ahead)
             + (terms.quadratic * state + terms.linear / 2) * stage.spread
         )
         control = -problem.authority * grid.reach / grid.length * ahead

@@ -58,6 +58,15 @@ class Objective(eqx.Module):
         """Each user's part of the cost of control in a unit of time, which may depend on x."""
         return self.price / 2 * u**2
 
+    def goal(self, t: Time) -> PerUser | None:
+        """The state of least cost, if the objective names one."""
+        return None
+
+    @property
+    def quadratic_in_control(self) -> bool:
+        """Whether control costs `price u² / 2`, so that the best one has a closed form."""
+        return True
+
     @property
     def price(self) -> Float[Array, " #users"]:
         """ρ for each user."""
@@ -82,9 +91,9 @@ class QuadraticObjective(Objective):
     def curvature(self) -> PerUser:
         """The second derivative of φ for each user."""
 
-    @abc.abstractmethod
     def centre(self, t: Time) -> PerUser:
         """A state near which guided paths run. The solvers measure from it, to keep digits."""
+        return 0.0 if (goal := self.goal(t)) is None else goal
 
 
 class Track(QuadraticObjective):
@@ -121,7 +130,7 @@ class Track(QuadraticObjective):
     def curvature(self) -> PerUser:
         return self.weights
 
-    def centre(self, t: Time) -> PerUser:
+    def goal(self, t: Time) -> PerUser:
         return at(self.target, t)
 
     def check(self, users: int, horizon: float | None) -> None:
@@ -155,9 +164,6 @@ class Maximize(QuadraticObjective):
 
     @property
     def curvature(self) -> PerUser:
-        return 0.0
-
-    def centre(self, t: Time) -> PerUser:
         return 0.0
 
 
@@ -207,6 +213,10 @@ class Cost(Objective):
         if self.control is None:
             return super().control_cost(t, u)
         return self.rho * _shared(self.control(t, x, u), u)
+
+    @property
+    def quadratic_in_control(self) -> bool:
+        return self.control is None
 
     def check(self, users: int, horizon: float | None) -> None:
         for name, arguments in _ARGUMENTS.items():

@@ -1,4 +1,4 @@
-"""The solution of `y = offset + linear(y)` by restarted GMRES.
+"""The solution of `y = offset + linear(y)` by restarted GMRES (Saad and Schultz, 1986).
 
 The solvers of JAX and Lineax hold the basis with its short axis last and touch all of it in every
 iteration, which at millions of unknowns costs more than the map itself.

@@ -1,4 +1,4 @@
-"""Adaptive Dopri5 over the unit interval, with no call to the host."""
+"""The adaptive method of Dormand and Prince (1980) on the unit interval, with no host callback."""
 
 from collections.abc import Callable
 from typing import Any
@@ -44,6 +44,16 @@ def integrate(
         throw=False,
     )
     return solution.ys, jnp.asarray(solution.result == diffrax.RESULTS.successful)
+
+
+def materialised(compute: Callable[[], Array], witness: Float[Array, ""]) -> Array:
+    """`compute()`, written to memory before anything reads it. It is NaN if the witness is.
+
+    XLA's CPU compiler would compute it again inside each loop that reads it. It fuses through
+    `optimization_barrier`, but not through a conditional.
+    """
+    like = jax.eval_shape(compute)
+    return jax.lax.cond(jnp.isnan(witness), lambda: jnp.full_like(like, jnp.nan), compute)
 
 
 def _worst_part(errors: PyTree) -> Float[Array, ""]:

@@ -1,4 +1,4 @@
-"""`y' = −κ y + f` over a grid, with the decay exact, so that no step is too long for it."""
+"""Exponential integrators (Hochbruck and Ostermann, 2010) of `y' = −κ y + f`, for any step."""
 
 import math
 from typing import Any

@@ -5,18 +5,19 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 from scipy.optimize import brentq
 
-from jsdectrl.control.campaigns.effort import affordable_paths, spending, with_rho
+from jsdectrl.control.campaigns.effort import affordable_paths, path_totals, with_rho
+from jsdectrl.control.scales import control_authority
 from jsdectrl.control.solve import solve
 from jsdectrl.errors import AccuracyWarning, InputError, SolveError
-from jsdectrl.model.checks import as_key, as_scalar
+from jsdectrl.model.checks import Numbers, as_key, as_scalar
 from jsdectrl.model.objectives import QuadraticObjective
+from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
 from jsdectrl.simulation.resolution import choose_resolution
@@ -31,7 +32,7 @@ _MOST_GAIN_TIMES_HORIZON = 2e4
 
 
 def meet_budget(
-    problem: Problem, budget: Any, *, key: PRNGKeyArray, progress: Progress = silent
+    problem: Problem, budget: Numbers, *, key: PRNGKeyArray, progress: Progress = silent
 ) -> Problem:
     """The problem with the ρ at which the HJB policy's expected effort meets a budget, to 2%.
 
@@ -53,7 +54,7 @@ def meet_budget(
     paths, runs, lowest = affordable_paths(problem), itertools.count(1), _lowest_log_rho(problem)
 
     @functools.lru_cache(maxsize=1)
-    def policy(log_rho: float) -> Any:
+    def policy(log_rho: float) -> Policy:
         return solve(with_rho(problem, math.exp(log_rho))).policy
 
     @functools.cache
@@ -61,7 +62,7 @@ def meet_budget(
         progress("Meeting the budget", next(runs), 0)
         try:
             noise = jax.random.fold_in(key, batch)
-            return spending(problem, policy(log_rho), noise, paths, steps).effort
+            return path_totals(problem, policy(log_rho), noise, paths, steps).effort
         except SolveError as error:
             raise SolveError(f"The budget led to rho = {math.exp(log_rho):.3g}. {error}") from None
 
@@ -138,9 +139,7 @@ def _lowest_log_rho(problem: Problem) -> float:
 
 def _check_bounds(problem: Problem, budget: float) -> None:
     lowest, highest = map(np.asarray, problem.bounds or (-np.inf, np.inf))
-    controlled = np.broadcast_to(
-        True if problem.controlled is None else problem.controlled, problem.users
-    )
+    controlled = np.asarray(control_authority(problem)) > 0
     weights = float(problem.horizon) * np.asarray(problem.objective.control_weights)
     least, most = (
         np.where(controlled, weights * np.square(u, dtype=float), 0).sum()

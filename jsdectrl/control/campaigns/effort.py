@@ -4,7 +4,7 @@ Effort is `∫ Σ c_i u_i² dt`, with c the control weights: twice the cost of c
 simulated, since the HJB equation knows nothing of bounds, floors and bursts of activity.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from jsdectrl.control.solve import solve
 from jsdectrl.errors import InputError, SolveError
-from jsdectrl.model.checks import as_array, as_count, as_key, as_scalar
+from jsdectrl.model.checks import Numbers, as_array, as_count, as_key, as_scalar
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
@@ -41,7 +41,7 @@ class EffortCurve(NamedTuple):
     stderr: Float[np.ndarray, " points"]
 
 
-class Spending(NamedTuple):
+class PathTotals(NamedTuple):
     """The effort and the state cost of each path."""
 
     effort: Float[np.ndarray, " paths"]
@@ -50,7 +50,7 @@ class Spending(NamedTuple):
 
 def effort_curve(
     problem: Problem,
-    rhos: Any = None,
+    rhos: Numbers | None = None,
     *,
     key: PRNGKeyArray,
     paths: int | None = None,
@@ -87,7 +87,7 @@ def effort_curve(
                 # No control, in the shape for which the rollout is already compiled.
                 nothing = jax.tree.map(jnp.zeros_like, (policy.gain, policy.offset))
                 policy = eqx.tree_at(lambda linear: (linear.gain, linear.offset), policy, nothing)
-            effort, cost = spending(problem, policy, key, paths, steps)
+            effort, cost = path_totals(problem, policy, key, paths, steps)
             points.append((rho, effort.mean(), cost.mean(), cost.std(ddof=1) / paths**0.5))
         except SolveError as error:
             failure = failure or error
@@ -97,16 +97,16 @@ def effort_curve(
     return EffortCurve(*np.array(points[::-1]).T)
 
 
-def spending(
+def path_totals(
     problem: Problem, policy: Policy | None, key: PRNGKeyArray, paths: int, steps: int
-) -> Spending:
-    """Simulate a policy, whatever price it was made for."""
+) -> PathTotals:
+    """The simulated effort and state cost of a policy, whatever price it was made for."""
     result = simulate(with_rho(problem, 2.0), policy, key=key, paths=paths, steps=steps)
     effort, running, terminal = (
         np.asarray(part, float)
         for part in (result.running_control_cost, result.running_state_cost, result.terminal_cost)
     )
-    return Spending(effort.sum(axis=1), running.sum(axis=1) + terminal)
+    return PathTotals(effort.sum(axis=1), running.sum(axis=1) + terminal)
 
 
 def with_rho(problem: Problem, rho: float) -> Problem:

@@ -19,6 +19,7 @@ from jaxtyping import Array, Bool, Float
 
 from jsdectrl.control.hjb.centred import Centred, centre_problem
 from jsdectrl.control.hjb.sparse import solve_sparse
+from jsdectrl.control.scales import control_authority
 from jsdectrl.control.solve import choose_method
 from jsdectrl.errors import InputError, SolveError, Status
 from jsdectrl.model.checks import as_count
@@ -31,16 +32,16 @@ _MOST_NODES = 64
 _MOST_SOLVES = 40
 _HOPS = 6
 _NEAR_MISSES = 3
-# An exchange is tried if it may gain this share of what the chosen users are worth together.
+# An exchange is tried if it may gain this share of what the chosen users save together.
 _LEAST_GAIN = 1e-3
-# How far the estimate of one user's worth may be out.
-_DOUBT = 3.0
+# The factor by which the estimate of one user's saving may be out.
+_SLACK = 3.0
 
 Mask = Bool[np.ndarray, " users"]
 Scores = Float[np.ndarray, " users"]
 
 
-class _Appraisal(NamedTuple):
+class _Derivatives(NamedTuple):
     value: float
     """V, or infinity if the solve failed."""
     slope: Scores
@@ -54,7 +55,7 @@ class _Appraisal(NamedTuple):
 class _Choice(NamedTuple):
     chosen: Mask
     value: float
-    worth: Scores
+    saving: Scores
     """For each user, V without it less V with it."""
 
 
@@ -71,7 +72,7 @@ def choose_users(problem: Problem, k: int, *, progress: Progress = silent) -> Ma
     """
     check_problem(problem)
     k, users = as_count("k", k), problem.users
-    allowed = np.ones(users, bool) if problem.controlled is None else np.array(problem.controlled)
+    allowed = np.asarray(control_authority(problem)) > 0
     if k > allowed.sum():
         raise InputError(
             f"k is {k:,}, but only {allowed.sum():,} users can be controlled. Choose fewer."
@@ -81,33 +82,33 @@ def choose_users(problem: Problem, k: int, *, progress: Progress = silent) -> Ma
     nodes = choose_method(problem, "sparse").nodes
     nodes, solves = min(nodes, _MOST_NODES) if problem.turns < 1 else nodes, itertools.count(1)
 
-    def appraise(authority: Scores) -> _Appraisal:
+    def derivatives(authority: Scores) -> _Derivatives:
         progress("Choosing users", next(solves), 0)
-        value, *rest = _appraise(problem, jnp.asarray(authority, dtype=float), nodes)
-        return _Appraisal(float(value), *(np.asarray(part, float) for part in rest))
+        value, *rest = _derivatives(problem, jnp.asarray(authority, dtype=float), nodes)
+        return _Derivatives(float(value), *(np.asarray(part, float) for part in rest))
 
     authority = allowed / np.asarray(problem.objective.price, float)
     start = np.zeros(users, bool)
-    first = appraise(authority * start)
+    first = derivatives(authority * start)
     if np.isinf(first.value):  # The state runs away when left alone.
-        start, first = allowed, appraise(authority)
+        start, first = allowed, derivatives(authority)
     else:
         authority = _within_bounds(problem, authority, first)
 
-    def judge(chosen: Mask, found: _Appraisal) -> _Choice:
+    def with_savings(chosen: Mask, found: _Derivatives) -> _Choice:
         saturation = (1 + authority * found.curvature) ** np.where(chosen, 1, -1)
-        worth = np.nan_to_num(authority * np.maximum(found.slope, 0) * saturation)
-        return _Choice(chosen, found.value, np.where(allowed, worth, -np.inf))
+        saving = np.nan_to_num(authority * np.maximum(found.slope, 0) * saturation)
+        return _Choice(chosen, found.value, np.where(allowed, saving, -np.inf))
 
     def choose(chosen: Mask) -> _Choice:
-        return judge(chosen, appraise(authority * chosen))
+        return with_savings(chosen, derivatives(authority * chosen))
 
     def highest(scores: Scores) -> Mask:
         order = np.argsort(np.where(allowed, -scores, np.inf), kind="stable")
         return np.isin(np.arange(users), order[:k])
 
     readers, sources = np.asarray(_degrees(problem), float)
-    rankings = judge(start, first).worth, readers, readers + sources
+    rankings = with_savings(start, first).saving, readers, readers + sources
     # The rankings often agree, and each set costs a solve.
     starts = {chosen.tobytes(): chosen for chosen in map(highest, rankings)}
     best = min(map(choose, starts.values()), key=lambda found: found.value)
@@ -135,22 +136,22 @@ def _improved(best: _Choice, choose: Callable[[Mask], _Choice]) -> _Choice:
 
 def _exchanges(choice: _Choice) -> list[np.ndarray]:
     """Sets of users to switch: many pairs, then fewer, as gains overlap; then single pairs."""
-    order = np.argsort(choice.worth, kind="stable")
+    order = np.argsort(choice.saving, kind="stable")
     leaving, joining = order[choice.chosen[order]], order[~choice.chosen[order]][::-1]
-    pairs = min(len(leaving), len(joining))
-    gains = choice.worth[joining[:pairs]] - choice.worth[leaving[:pairs]]
-    least = _LEAST_GAIN * choice.worth[leaving].sum()
+    most = min(len(leaving), len(joining))
+    gains = choice.saving[joining[:most]] - choice.saving[leaving[:most]]
+    least = _LEAST_GAIN * choice.saving[leaving].sum()
     count, exchanges = int(np.sum(gains > 0)), []
     while count > 1 and gains[:count].sum() > least:
         exchanges.append(np.r_[leaving[:count], joining[:count]])
         count //= 2
     singles = itertools.product(leaving[:_NEAR_MISSES], joining[:_NEAR_MISSES])
-    hopes = {(out, new): _DOUBT * choice.worth[new] - choice.worth[out] for out, new in singles}
-    hopeful = sorted((pair for pair in hopes if hopes[pair] > least), key=lambda pair: -hopes[pair])
-    return exchanges + [np.array(pair) for pair in hopeful]
+    pairs = [(_SLACK * choice.saving[new] - choice.saving[out], out, new) for out, new in singles]
+    pairs.sort(key=lambda pair: -pair[0])
+    return exchanges + [np.array([out, new]) for most_gain, out, new in pairs if most_gain > least]
 
 
-def _within_bounds(problem: Problem, authority: Scores, idle: _Appraisal) -> Scores:
+def _within_bounds(problem: Problem, authority: Scores, idle: _Derivatives) -> Scores:
     """Lower each user's authority until the typical control that it would get alone is allowed."""
     if problem.bounds is None:
         return authority
@@ -172,7 +173,7 @@ def _degrees(problem: Problem) -> Float[Array, "2 users"]:
 
 
 @eqx.filter_jit
-def _appraise(
+def _derivatives(
     problem: Problem, authority: Vector, nodes: int
 ) -> tuple[Float[Array, ""], Vector, Vector, Vector]:
     centred = centre_problem(problem, 0.0, nodes)

@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jsdectrl.control.hjb.presence import Presence
 from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.scales import control_authority
 from jsdectrl.errors import InputError
 from jsdectrl.model.objectives import QuadraticObjective
 from jsdectrl.model.problem import Problem
@@ -61,6 +62,21 @@ class Centred(NamedTuple):
     """The rates of the transients at both ends, for grading a grid."""
     converged: Bool[Array, ""]
 
+    def through(self, t: Time, sent: Vector) -> Vector:
+        """`M sent`, with each source weighted by its chance of having been born."""
+        network, who = self.network(t), self.presence(t)
+        return network @ who.born(sent) + who.unborn(network.diagonal() * sent)
+
+    def through_transposed(self, t: Time, costate: Vector) -> Vector:
+        """`Mᵀ costate`, weighted likewise."""
+        network, who = self.network(t), self.presence(t)
+        return network.transposed(who.born(costate)) + who.unborn(network.diagonal() * costate)
+
+    def spread(self, t: Time, gain: Vector) -> Vector:
+        """The diagonal of `Mᵀ diag(gain) M`, weighted likewise."""
+        network, who = self.network(t), self.presence(t)
+        return network.spread(who.born(gain)) + who.unborn(network.diagonal() ** 2 * gain)
+
 
 def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
     """The problem from time `start` on, with `problem.x0` as the state at that time."""
@@ -102,9 +118,7 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
         (slope,) = pull_back(jnp.ones_like(levels))
         return StateCost(each(objective.curvature), slope, presence(t).born(levels).sum())
 
-    authority = each(1 / objective.price)
-    if problem.controlled is not None:
-        authority = jnp.where(problem.controlled, authority, 0)
+    authority = control_authority(problem)
     stiffness = jnp.max(authority * objective.curvature)
     closed_loop = jnp.sqrt(dynamics.decay**2 + objective.running * stiffness)
     return Centred(

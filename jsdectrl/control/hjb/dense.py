@@ -1,4 +1,4 @@
-"""The exact HJB solution `V = v₀ + vᵀξ + ½ ξᵀPξ`, from its coefficient equations."""
+"""The exact HJB solution `V = v₀ + vᵀξ + ½ ξᵀPξ`, from the Riccati equation of P."""
 
 import jax
 import jax.numpy as jnp
@@ -7,11 +7,11 @@ from jaxtyping import Array, Float
 
 from jsdectrl.control.hjb.centred import Centred, Plan
 from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.scales import closed_loop_rate, or_one
 from jsdectrl.errors import Status
 from jsdectrl.model.process import column
 from jsdectrl.numerics.curves import graded
-from jsdectrl.numerics.fusion import apart
-from jsdectrl.numerics.ode import integrate
+from jsdectrl.numerics.ode import integrate, materialised
 
 Coefficients = tuple[Float[Array, "users users"], Float[Array, " users"], Float[Array, ""]]
 
@@ -34,14 +34,14 @@ def solve_dense(problem: Centred, nodes: int, tolerance: Float[Array, ""]) -> Pl
         half, dv, dv0 = _backward_rates(problem, problem.end - left, _scaled(y, units, 1))
         rates = _scaled((speed * half, speed * dv, speed * dv0), units, -1)
         # Adding the transpose keeps P symmetric whatever the rounding.
-        half = apart(lambda: rates[0], clock)
-        return half + apart(lambda: half.T, clock), rates[1], rates[2]
+        half = materialised(lambda: rates[0], clock)
+        return half + materialised(lambda: half.T, clock), rates[1], rates[2]
 
     final, units = problem.cost(problem.end), _units(problem)
     at_horizon = jnp.diag(final.curvature), final.slope, final.level
     first = _scaled(tuple(problem.terminal * part for part in at_horizon), units, -1)
-    course, finished = integrate(field, first, nodes, tolerance)
-    P, v, v0 = _scaled(course, units, 1)
+    solved, finished = integrate(field, first, nodes, tolerance)
+    P, v, v0 = _scaled(solved, units, 1)
     xi = problem.initial
     value = v0[-1] + jnp.sum(xi * (v[-1] + jnp.sum(P[-1] * xi, axis=1) / 2))
     times = _distinct(problem.end - remaining(jnp.linspace(0, 1, nodes))[::-1], problem)
@@ -63,15 +63,14 @@ def _backward_rates(problem: Centred, t: Array, y: tuple[Array, ...]) -> Coeffic
     weighed = by_row.born(P) + jnp.diag(who.unborn(p))
     pulled = network.transposed(weighed)
     spread = network.dense_spread(who.born(weighed), who.born(pulled)) + who.unborn(own**2 * p)
-    level = jnp.asarray(terms.level)
-    forcing = problem.pull + network @ who.born(level) + who.unborn(own * level)
+    forcing = problem.pull + problem.through(t, jnp.asarray(terms.level))
     alone = column(slope * own - g * p) * (P - jnp.diag(p)) - jnp.diag(g * p**2 / 2)
     half = column(slope) * pulled - problem.decay * P + by_row.unborn(alone)
     half = half - jnp.matmul(P * who.born(g / 2), P, precision="highest")
     return (
         half + jnp.diag(problem.running * cost.curvature + terms.quadratic * spread) / 2,
         problem.running * cost.slope
-        + slope * (network.transposed(who.born(v)) + who.unborn(own * v))
+        + slope * problem.through_transposed(t, v)
         - problem.decay * v
         + jnp.matmul(P, who.born(forcing - g * v) + who.arriving(1), precision="highest")
         + p * (who.unborn(forcing - g * v) - who.arriving(1))
@@ -86,7 +85,7 @@ def _backward_rates(problem: Centred, t: Array, y: tuple[Array, ...]) -> Coeffic
 def _units(problem: Centred) -> tuple[Array, Array, Array]:
     """Typical sizes of P, v and v₀, so that the tolerance means the same in any units."""
     length, cost = problem.end - problem.start, problem.cost(problem.start)
-    memory = 1 / (1 / length + problem.decay + jnp.sqrt(problem.running * problem.authority.max()))
+    memory = 1 / closed_loop_rate(length, problem.decay, problem.running * problem.authority.max())
     ending = problem.terminal / (1 + problem.terminal * problem.authority.max() * memory)
     weight = problem.running * memory + ending
     away = problem.initial + problem.presence(problem.start).waiting()
@@ -94,7 +93,7 @@ def _units(problem: Centred) -> tuple[Array, Array, Array]:
     gain = weight * cost.curvature.mean()
     costate = gain * reach + weight * jnp.abs(cost.slope).mean()
     units = jax.lax.stop_gradient((gain, costate, costate * reach * len(problem.initial)))
-    return tuple(jnp.where(unit > 1e-30, unit, 1) for unit in units)  # pyright: ignore
+    return tuple(map(or_one, units))  # pyright: ignore
 
 
 def _scaled(y: tuple[Array, ...], units: tuple[Array, ...], power: int) -> Coefficients:

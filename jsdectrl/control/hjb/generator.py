@@ -8,7 +8,6 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_function, as_per_user, as_scalar, traced_result
-from jsdectrl.model.objectives import Cost
 from jsdectrl.model.policy import PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.process import Vector
@@ -35,7 +34,7 @@ def generator(
         policy: Gives u. By default there is no control.
     """
     t, x = _checked(problem, value, t, x)
-    return _drift_of(problem, value, t, x, _control(problem, policy, t, x))
+    return _generator(problem, value, t, x, _control(problem, policy, t, x))
 
 
 def hjb_residual(
@@ -50,7 +49,7 @@ def hjb_residual(
     objective = problem.objective
     if policy is not None:
         u = _control(problem, policy, t, x)
-    elif isinstance(objective, Cost) and objective.control is not None:
+    elif not objective.quadratic_in_control:
         raise InputError(
             "The best control has a closed form only for a quadratic cost of control. "
             "Pass the policy that minimises yours."
@@ -58,7 +57,7 @@ def hjb_residual(
     else:
         u = problem.admissible(-jax.grad(value, 1)(t, x) / objective.price)
     running = objective.running * objective.state_cost(t, x) + objective.control_cost(t, u, x)
-    return running.sum() + _drift_of(problem, value, t, x, u)
+    return running.sum() + _generator(problem, value, t, x, u)
 
 
 def _checked(problem: Problem, value: Value, t: Time, x: ArrayLike) -> tuple[Array, Vector]:
@@ -73,22 +72,23 @@ def _control(problem: Problem, policy: PolicyLike, t: Array, x: Vector) -> Vecto
     return problem.admissible(jnp.zeros_like(x) + as_policy(policy)(t, x))
 
 
-def _drift_of(problem: Problem, value: Value, t: Array, x: Vector, u: Vector) -> Float[Array, ""]:
+def _generator(problem: Problem, value: Value, t: Array, x: Vector, u: Vector) -> Float[Array, ""]:
     drift, diffuse, sources, jump, intensity = problem.model.coefficients(problem.horizon)(t, x)
     here, flowing = jax.jvp(lambda t, x: value(t, x), (t, x), (jnp.ones_like(t), drift + u))
 
-    def bending(dw: Array) -> Array:
+    def diffusion_term(dw: Array) -> Array:
         def slope(x: Vector) -> Array:
             return jax.jvp(lambda x: value(t, x), (x,), (diffuse(dw),))[1]
 
         return jax.jvp(slope, (x,), (diffuse(dw),))[1] / 2
 
-    def jumping(counts: Array) -> Array:
+    def jump_term(counts: Array) -> Array:
         # Where an event cannot happen, V need not be defined after it.
         rate = jnp.sum(intensity * counts)
         return rate * (value(t, x + jnp.where(rate == 0, 0, jump(counts))) - here)
 
-    return flowing + _sum_over_axes(bending, sources) + _sum_over_axes(jumping, len(intensity))
+    diffusing = _sum_over_axes(diffusion_term, sources)
+    return flowing + diffusing + _sum_over_axes(jump_term, len(intensity))
 
 
 def _sum_over_axes(term: Callable[[Array], Array], size: int) -> Float[Array, ""]:

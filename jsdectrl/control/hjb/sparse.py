@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jsdectrl.control.hjb.centred import Centred, Plan
 from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.scales import or_one
 from jsdectrl.errors import Status
 from jsdectrl.numerics.curves import graded_grid, quadrature
 from jsdectrl.numerics.fixed_point import fixed_point
@@ -35,8 +36,8 @@ def solve_sparse(problem: Centred, nodes: int) -> Plan:
     lengths, g, final = jnp.diff(times), problem.authority, problem.cost(problem.end)
     terms, cost = jax.vmap(problem.terms)(times), jax.vmap(problem.cost)(times)
     slope, level = jnp.asarray(terms.slope), jnp.asarray(terms.level)
-    diagonal = jax.vmap(lambda t: problem.network(t).diagonal())(times)
-    own, who = slope * diagonal, jax.vmap(problem.presence)(times)
+    own = slope * jax.vmap(lambda t: problem.network(t).diagonal())(times)
+    who = jax.vmap(problem.presence)(times)
     p, spread = _gains(problem, times)
     decay = problem.decay - own + g * p
 
@@ -52,7 +53,7 @@ def solve_sparse(problem: Centred, nodes: int) -> Plan:
         return jnp.stack([relax(first, lengths, decay, who.born(push - g * s) + births), s])
 
     alone = respond(
-        problem.pull + through(who.born(level)) + who.unborn(diagonal * level),
+        problem.pull + jax.vmap(problem.through)(times, level),
         problem.running * cost.slope + terms.linear * spread / 2,
         problem.initial,
         problem.terminal * final.slope,
@@ -61,13 +62,13 @@ def solve_sparse(problem: Centred, nodes: int) -> Plan:
     # m and s have different units, and the residual must weigh them alike.
     sizes = jax.lax.stop_gradient(_sizes(alone, p))
 
-    def echo(pair: Array) -> Array:
+    def network_response(pair: Array) -> Array:
         m, s = pair * sizes
         costate, nothing = p * m + who.born(s), jnp.zeros_like(g)
         push, load = through(slope * m) - own * m, slope * back(costate) - own * costate
         return respond(push, load, nothing, nothing, 0.0) / sizes
 
-    pair, converged = fixed_point(echo, alone / sizes)
+    pair, converged = fixed_point(network_response, alone / sizes)
     m, s = pair * sizes
     m = who.given_birth(m)
     state = jnp.sum(who.born((cost.curvature * m / 2 + cost.slope) * m), axis=1) + cost.level
@@ -82,16 +83,11 @@ def solve_sparse(problem: Centred, nodes: int) -> Plan:
 
 def _sizes(pair: Float[Array, "2 nodes users"], p: Table) -> Float[Array, "2 1 1"]:
     m, s = jnp.abs(pair).mean(axis=(1, 2))
-    sizes = jnp.stack([m, s + p.mean() * m])
-    return jnp.where(sizes > 1e-30, sizes, 1)[:, None, None]
+    return or_one(jnp.stack([m, s + p.mean() * m]))[:, None, None]
 
 
 def _gains(problem: Centred, times: Float[Array, " nodes"]) -> _Gains:
     """Step `−p' = load − 2 decay p − g p²` backward, exactly for constant coefficients."""
-
-    def gains_at(t: Array, p: Array) -> _Gains:
-        network, who = problem.network(t), problem.presence(t)
-        return _Gains(p, network.spread(who.born(p)) + who.unborn(network.diagonal() ** 2 * p))
 
     def step(later: _Gains, interval: Array) -> tuple[_Gains, _Gains]:
         t, length = interval[0], interval[1] - interval[0]
@@ -102,14 +98,16 @@ def _gains(problem: Centred, times: Float[Array, " nodes"]) -> _Gains:
         def earlier(spread: Array) -> _Gains:
             load = problem.running * problem.cost(middle).curvature + terms.quadratic * spread
             p = _riccati_step(later.own, load, decay, problem.authority, length)
-            return gains_at(t, p)
+            return _Gains(p, problem.spread(t, p))
 
         gains = earlier((later.spread + earlier(later.spread).spread) / 2)
         return gains, gains
 
     last = problem.terminal * problem.cost(problem.end).curvature
     intervals = jnp.stack([times, jnp.append(times[1:], times[-1])], axis=1)
-    return jax.lax.scan(step, gains_at(problem.end, last), intervals, reverse=True)[1]
+    return jax.lax.scan(
+        step, _Gains(last, problem.spread(problem.end, last)), intervals, reverse=True
+    )[1]
 
 
 def _riccati_step(p: Array, load: Array, decay: Array, g: Array, length: Array) -> Array:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float
 
 from jsdectrl.control.policies.linear import LinearPolicy
-from jsdectrl.control.policies.path_plans import common_plan, plan_for_path
+from jsdectrl.control.policies.replanning import common_plan, plan_for_path
 from jsdectrl.control.solve import Method
 from jsdectrl.errors import InputError
 from jsdectrl.model.hawkes.process import Hawkes
@@ -67,7 +67,8 @@ def foresee(problem: Problem, method: Literal["auto", "dense", "sparse"] = "auto
 def check_foreseeable(problem: Problem) -> None:
     """Refuse a problem whose events cannot be drawn before its control is known."""
     check_problem(problem)
-    if not isinstance(getattr(problem.model, "activity", None), Hawkes):
+    parts = problem.model.describe()
+    if parts.opinion is None or parts.growth is not None:
         raise InputError(
             "Algorithm 1 needs an Opinion whose activity is a Hawkes, so that the events do not "
             "depend on the control. For this model, use solve or replan."

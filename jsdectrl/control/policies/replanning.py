@@ -1,23 +1,25 @@
-"""Feedback on the intensity as well as the state: solve again as the path unfolds."""
+"""Receding-horizon (model predictive) control, which feeds back the intensity as well."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool, Float
+from jax.custom_batching import custom_vmap, sequential_vmap
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jsdectrl.control.policies.linear import LinearPolicy
-from jsdectrl.control.policies.path_plans import common_plan, plan_for_path
-from jsdectrl.control.solve import Method
+from jsdectrl.control.solve import Method, choose_method, plan, solve
+from jsdectrl.errors import Status
 from jsdectrl.model.checks import as_count
 from jsdectrl.model.policy import Policy
-from jsdectrl.model.problem import Problem
+from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.process import Vector
 from jsdectrl.model.schedule import Time
 
 _NODES = 48
+# A dense plan holds users² numbers at each time, and here every path holds one.
+_MOST_AUTO_DENSE_USERS = 32
 
 
 class _Memory(NamedTuple):
@@ -75,6 +77,38 @@ def replan(
     count = jnp.asarray(as_count("plans", plans), dtype=float)
     chosen, first = common_plan(problem, method, _NODES)
     return Replanning(problem, first, count, chosen)
+
+
+def common_plan(problem: Problem, method: str, nodes: int) -> tuple[Method, LinearPolicy]:
+    """The shape of every path's plans, and the plan for the mean intensity in that shape."""
+    check_problem(problem)
+    if method == "auto" and problem.users > _MOST_AUTO_DENSE_USERS:
+        method = "sparse"
+    name: Any = choose_method(problem, method).name
+    nodes = max(nodes, 16 * round(min(problem.turns, 1024) / 4))
+    return Method(name, nodes), solve(problem, name, nodes=nodes).policy
+
+
+def plan_for_path(
+    problem: Problem, method: Method, start: Time, fallback: LinearPolicy
+) -> LinearPolicy:
+    """The plan from `start` on, or `fallback` if the solve fails.
+
+    Under `vmap` the paths take turns, so that one solver's workspace serves them all.
+    """
+    arrays, static = eqx.partition(problem, eqx.is_array)
+
+    def solved(arrays: PyTree, start: Time, fallback: LinearPolicy) -> LinearPolicy:
+        _, policy, status = plan(eqx.combine(arrays, static), method, start)
+        return jax.tree.map(
+            lambda new, old: jnp.where(status == Status.SOLVED, new, old), policy, fallback
+        )
+
+    # `sequential_vmap` has no transpose, so the way back takes turns by a rule of its own.
+    in_turn = jax.custom_vjp(sequential_vmap(solved))
+    back = sequential_vmap(lambda given, cotangent: jax.vjp(solved, *given)[1](cotangent))
+    in_turn.defvjp(lambda *given: (in_turn(*given), given), back)
+    return in_turn(arrays, jnp.asarray(start, dtype=float), fallback)
 
 
 @custom_vmap

@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jsdectrl.control.training.frame import Frame, measure_frame
+from jsdectrl.control.scales import Units, policy_units
 from jsdectrl.model.checks import as_count
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem, check_problem
@@ -15,7 +15,7 @@ from jsdectrl.numerics.curves import Curve
 
 _LEAST_KNOTS = 16
 # A user's own coefficients see less data than the shared ones, and so move more slowly.
-_OWN_PACE = 0.5
+_OWN_STEP_SHARE = 0.5
 
 
 class AffinePolicy(Policy):
@@ -32,19 +32,19 @@ class AffinePolicy(Policy):
 
     shared: Float[Array, "knots 3 1"]
     own: Float[Array, "knots 3 users"]
-    frame: Frame
+    frame: Units
 
     def __init__(self, problem: Problem, *, knots: int | None = None) -> None:
         check_problem(problem)
         if knots is None:
             knots = _LEAST_KNOTS * (1 + math.floor(min(problem.turns, 256) / 6))
         knots = as_count("knots", knots, 4)
-        self.frame = measure_frame(problem, knots)
+        self.frame = policy_units(problem, knots)
         self.shared, self.own = jnp.zeros((knots, 3, 1)), jnp.zeros((knots, 3, problem.users))
 
     def __call__(self, t: Time, x: Vector) -> Vector:
         frame = self.frame
         shared, own = (Curve(frame.times, part)(t) for part in (self.shared, self.own))
-        gain, crowd, offset = shared + _OWN_PACE * own
+        gain, mean_gain, offset = shared + _OWN_STEP_SHARE * own
         state = frame.scaled(x)
-        return frame.control * (gain * state + crowd * state.mean() + offset)
+        return frame.control * (gain * state + mean_gain * state.mean() + offset)

@@ -1,8 +1,9 @@
 """Find a policy by gradient descent through the simulator."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -12,10 +13,10 @@ import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.scales import Frozen
 from jsdectrl.control.solve import solve
 from jsdectrl.control.training.affine_policy import AffinePolicy
-from jsdectrl.control.training.frame import Frozen
-from jsdectrl.control.training.warm_start import starting_from
+from jsdectrl.control.training.warm_start import warm_started
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.checks import as_count, as_key, check_choice
 from jsdectrl.model.policy import Policy, PolicyLike, as_policy
@@ -31,6 +32,7 @@ _CHECK_PATHS_A_PATH = 8
 _LEAST_PROGRESS = 1e-3
 
 Costs = Float[np.ndarray, " paths"]
+Trainable = Policy | Callable[..., Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Training:
         converged: Whether training stopped for want of progress, not of iterations.
     """
 
-    policy: Any
+    policy: Trainable
     cost: float
     stderr: float
     iterations: Int[np.ndarray, " checks"]
@@ -56,7 +58,7 @@ class Training:
 
 def train(
     problem: Problem,
-    policy: Any,
+    policy: Trainable,
     *,
     key: PRNGKeyArray,
     warm_start: PolicyLike | Literal["hjb"] = None,
@@ -69,9 +71,9 @@ def train(
 ) -> Training:
     """Lower a policy's expected cost by stochastic gradient descent, for any model and cost.
 
-    Every iteration draws new paths. Every 20, the policy is checked on eight times as many paths
-    that it is never trained on. Steps shrink toward the last iteration, and by half at each check
-    without progress.
+    The gradient is pathwise, with a score-function term for the law of the events. Every iteration
+    draws new paths. Every 20, the policy is checked on eight times as many held-out paths. Steps
+    shrink toward the last iteration, and by half at each check without progress.
 
     Args:
         problem: What to guide.
@@ -79,8 +81,8 @@ def train(
             floating-point arrays are trained. A solution's policy gets an affine correction.
         key: The noise of training and of the checks.
         warm_start: "hjb" or a policy to start from, to which `policy` then learns a correction.
-        optimizer: Any optax optimizer that needs only gradients. By default Adam at 0.03. The cost
-            is divided by its size at the start.
+        optimizer: Any optax optimizer that needs only gradients. By default Adam (Kingma and Ba,
+            2015) at 0.03. The cost is divided by its size at the start.
         iterations: The most iterations.
         patience: Training stops after this many checks without progress.
         paths: The paths in an iteration.
@@ -115,8 +117,8 @@ def train(
     for done in range(1, iterations + 1):
         noise = jax.random.fold_in(training_key, done)
         gradient = _gradient(parameters, fixed, problem, noise, paths, resolution, unit)
-        pace = jnp.asarray(math.cos(math.pi / 2 * (done - 1) / iterations) ** 2 / 2**setbacks)
-        parameters, state, finite = _descend(optimizer, parameters, state, gradient, pace)
+        step_size = jnp.asarray(math.cos(math.pi / 2 * (done - 1) / iterations) ** 2 / 2**setbacks)
+        parameters, state, finite = _update(optimizer, parameters, state, gradient, step_size)
         usable = bool(finite) or usable
         progress("Training", done, iterations)
         if done % _ITERATIONS_A_CHECK and done < iterations:
@@ -142,7 +144,7 @@ def train(
     )
 
 
-def _first_policy(problem: Problem, policy: Any, warm_start: Any) -> Any:
+def _first_policy(problem: Problem, policy: Trainable, warm_start: PolicyLike | str) -> Trainable:
     if isinstance(policy, LinearPolicy) and warm_start is None:
         policy, warm_start = AffinePolicy(problem), policy
     if not callable(policy) or not jax.tree.leaves(_split(policy)[0]):
@@ -158,11 +160,10 @@ def _first_policy(problem: Problem, policy: Any, warm_start: Any) -> Any:
     start: Policy = as_policy(warm_start)
     if start.sees_future:
         raise InputError("A policy that sees the future cannot be a warm start. Use another.")
-    correction: Any = policy
-    return starting_from(start, as_policy(correction), problem.initial_state)
+    return warm_started(start, as_policy(policy), problem.initial_state)
 
 
-def _split(policy: Any) -> tuple[PyTree, PyTree]:
+def _split(policy: Trainable) -> tuple[PyTree, PyTree]:
     """The arrays to train, and the rest."""
     trained = jax.tree.map(eqx.is_inexact_array, policy, is_leaf=lambda x: isinstance(x, Frozen))
     return eqx.partition(policy, trained)
@@ -184,16 +185,16 @@ def _gradient(
 
 
 @eqx.filter_jit
-def _descend(
+def _update(
     optimizer: optax.GradientTransformation,
     parameters: PyTree,
     state: optax.OptState,
     gradient: PyTree,
-    pace: Float[Array, ""],
+    step_size: Float[Array, ""],
 ) -> tuple[PyTree, optax.OptState, Bool[Array, ""]]:
     """One step, or none if the gradient is not finite."""
     updates, following = optimizer.update(gradient, state, parameters)
-    moved = optax.apply_updates(parameters, optax.tree.scale(pace, updates))
+    moved = optax.apply_updates(parameters, optax.tree.scale(step_size, updates))
     finite = jnp.isfinite(optax.tree.norm(gradient))
     return *optax.tree.where(finite, (moved, following), (parameters, state)), finite
 

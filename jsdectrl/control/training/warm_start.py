@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jsdectrl.control.training.frame import Frozen
+from jsdectrl.control.scales import Frozen
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.process import Vector
 from jsdectrl.model.schedule import Time
@@ -16,7 +16,7 @@ class Start(Frozen):
 
 
 class Corrected(Policy):
-    """`u = start(t, x) + share × correction(t, x)`. Training leaves the start as it is."""
+    """A residual policy: `u = start(t, x) + share × correction(t, x)`, with the start frozen."""
 
     start: Start
     correction: Policy
@@ -39,7 +39,7 @@ class Corrected(Policy):
         return self.start.policy.act(memory[0], t, x) + self.share * change
 
 
-def starting_from(start: Policy, correction: Policy, x0: Vector) -> Corrected:
+def warm_started(start: Policy, correction: Policy, x0: Vector) -> Corrected:
     """A policy that acts as `start` does until it is trained."""
     # A correction that is 0 needs its full share, or neither would get a gradient.
     first = correction.act(correction.begin(x0, jnp.ones_like(x0)), jnp.zeros(()), x0)

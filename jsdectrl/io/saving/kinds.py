@@ -21,10 +21,10 @@ from jsdectrl.control.live.controller import Controller
 from jsdectrl.control.policies.foresight import Foresight
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.policies.replanning import Replanning
+from jsdectrl.control.scales import Units
 from jsdectrl.control.solve import Method, Solution
 from jsdectrl.control.training.affine_policy import AffinePolicy
-from jsdectrl.control.training.frame import Frame
-from jsdectrl.control.training.neural_policy import NeuralPolicy, Surroundings
+from jsdectrl.control.training.neural_policy import NeuralPolicy, ProblemFeatures
 from jsdectrl.control.training.warm_start import Corrected, Start
 from jsdectrl.learning.cascades.fit import PropagationFit
 from jsdectrl.learning.fitted import Fitted
@@ -149,9 +149,9 @@ KINDS = {
     "threshold_policy": _module(
         ThresholdPolicy, "objective times threshold push checkpoints bounds"
     ),
-    "frame": _module(Frame, "times centre length speed slope control"),
+    "frame": _module(Units, "times centre length speed slope control"),
     "affine_policy": _module(AffinePolicy, "shared own frame"),
-    "surroundings": _module(Surroundings, "problem frame network traits"),
+    "surroundings": _module(ProblemFeatures, "problem frame network traits"),
     "neural_policy": _module(NeuralPolicy, "first second last surroundings"),
     "warm_start": _module(Start, "policy"),
     "corrected_policy": _module(Corrected, "start correction share"),
