@@ -7,8 +7,9 @@ import numpy as np
 
 import jsdectrl as jc
 from benchmarks.workloads import hub_network, sparse_network
-from jsdectrl.learning.opinion.filter import Belief, Parameters
+from jsdectrl.learning.opinion.filter import Parameters
 from jsdectrl.learning.opinion.fit import OpinionFit, fit_opinion
+from jsdectrl.learning.opinion.kalman import Belief
 from jsdectrl.learning.tracker import OpinionTracker
 
 DECAY, NOISE, MEASUREMENT_NOISE = 0.7, 0.3, 0.2
@@ -66,9 +67,9 @@ def opinion_scale() -> None:
     print(
         f"{accuracy(model, fit)} | converged {fit.converged} | {' '.join(fit.warnings)}", flush=True
     )
-    belief = Belief(*np.ones((4, users)))
-    tracker = OpinionTracker.starting(Parameters.of(model, MEASUREMENT_NOISE), belief, 0.0)
+    belief = Belief(*np.ones((5, users)))
+    tracker = OpinionTracker(Parameters.of(model, MEASUREMENT_NOISE), belief, 0.0)
     began = time.perf_counter()
     for t, user, mark in zip(events.times, events.users, events.marks, strict=True):  # pyright: ignore
-        tracker.hear(user, mark, t, 0.0)
+        tracker.observe(user, mark, t, 0.0)
     print(f"One pass of the filter, post by post: {time.perf_counter() - began:.1f} s")

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import equinox as eqx
 import numpy as np
@@ -10,7 +11,8 @@ import pytest
 import jsdectrl as jc
 from benchmarks import closed_loop
 from jsdectrl.control.live.intake import Intake
-from jsdectrl.control.live.steering import Steering
+from jsdectrl.control.live.planner import Planner
+from jsdectrl.control.live.state import STATE
 from jsdectrl.model.growing.process import Growing
 from jsdectrl.model.log import Clock, Log
 
@@ -150,9 +152,9 @@ def test_it_replans_after_a_burst_and_not_before():
 
 
 def test_a_failed_replan_keeps_the_old_plan(monkeypatch):
-    live, solve = controller(), Steering.solve
+    live, solve = controller(), Planner.solve
     before = live.state()["policy_offset"]
-    monkeypatch.setattr(Steering, "solve", lambda *given: replace(solve(*given), status=1))
+    monkeypatch.setattr(Planner, "solve", lambda *given: replace(solve(*given), status=1))
     live.observe(burst())
     assert live.replans == 0 < live.failed_replans
     np.testing.assert_array_equal(live.state()["policy_offset"], before)
@@ -230,3 +232,17 @@ def test_bad_input_is_refused_and_changes_nothing():
             live.fitted, live.problem, live.state() | {"opinion_base": np.zeros(3)}
         )
     np.testing.assert_array_equal(live.controls(), before)
+
+
+def test_the_saved_state_is_the_documented_table_and_honours_defaults():
+    live = controller()
+    live.observe(burst())
+    state, page = live.state(), Path(__file__).parents[1] / "docs/reference/saved-files.md"
+    assert all(f"`{key}`" in page.read_text("utf-8") for key in {*state, *STATE})
+    del state["replans"]
+    resumed = jc.Controller.resume(live.fitted, live.problem, state)
+    assert resumed.replans == 0 < live.replans
+    np.testing.assert_array_equal(resumed.controls(), live.controls())
+    del state["opinion_base"]
+    with pytest.raises(jc.InputError, match="opinion_base"):
+        jc.Controller.resume(live.fitted, live.problem, state)

@@ -6,11 +6,12 @@ import scipy.sparse as sp
 from scipy.stats import multivariate_normal
 
 import jsdectrl as jc
-from jsdectrl.learning.opinion import hearing
-from jsdectrl.learning.opinion.evidence import Design, Evidence, Scales
-from jsdectrl.learning.opinion.filter import Belief, Parameters, filter_opinions
-from jsdectrl.learning.opinion.fit import holdout_errors
-from jsdectrl.learning.opinion.hearing import Hearing, Timelines
+from jsdectrl.learning.history import History
+from jsdectrl.learning.opinion import influence as influence_module
+from jsdectrl.learning.opinion.evidence import Design, Evidence, Hyperparameters
+from jsdectrl.learning.opinion.filter import Parameters, filter_opinions, holdout_errors
+from jsdectrl.learning.opinion.influence import Regressors
+from jsdectrl.learning.opinion.kalman import Belief
 from jsdectrl.learning.tracker import OpinionTracker
 
 USERS, ERROR, DECAY = 6, 0.25, 0.75
@@ -91,24 +92,33 @@ def test_without_measurement_noise_a_post_shows_the_opinion():
 def test_tracker_is_the_gaussian_conditional(unmarked, spread):
     model, events = small_case(1, unmarked)
     parameters = Parameters.of(model, ERROR)
-    prior = parameters.base, parameters.wander.copy(), np.ones(USERS), np.full(USERS, spread**2)
-    tracker = OpinionTracker.starting(parameters, Belief(*prior), 0.0)
+    prior = (
+        parameters.base,
+        np.zeros(USERS),
+        parameters.stationary.copy(),
+        np.ones(USERS),
+        np.full(USERS, spread**2),
+    )
+    tracker = OpinionTracker(parameters, Belief(*prior), 0.0)
     for t, user, mark in zip(events.times, events.users, events.marks, strict=True):
-        tracker.hear(user, mark, t, 0.0)
+        tracker.observe(user, mark, t, 0.0)
     said, known = what_was_said(model, events), ~np.isnan(events.marks)
     expected = np.array(
         [brute_force(model, events, i, 10.5, said, known, spread) for i in range(USERS)]
     )
     mean = tracker.at(10.5)
-    variance = tracker.variance + tracker.leverage**2 * tracker.base_variance
+    variance = tracker.belief.variance + tracker.belief.leverage**2 * tracker.belief.base_variance
     np.testing.assert_allclose([mean, variance], expected.T, atol=1e-10)
 
 
 def test_evidence_is_that_of_the_dense_regression(monkeypatch):
-    monkeypatch.setattr(hearing, "_ENTRIES_AT_ONCE", 16)
+    monkeypatch.setattr(influence_module, "_ENTRIES_AT_ONCE", 16)
     model, events = small_case(2)
-    network, posts = model.influence.to_scipy(), Timelines.of(events, USERS)
-    design, scales = Design(posts, posts, posts.marks, network), Scales(DECAY, 0.6, ERROR, 0.7, 0.3)
+    network, posts = model.influence.to_scipy(), History.of(events, USERS)
+    design, scales = (
+        Design(posts, posts, posts.marks, network),
+        Hyperparameters(DECAY, 0.6, ERROR, 0.7, 0.3),
+    )
     evidence = Evidence(design, scales)
     weights, converged = evidence.best_weights(tolerance=1e-10)
 
@@ -140,10 +150,10 @@ def test_evidence_is_that_of_the_dense_regression(monkeypatch):
 def test_a_hub_costs_no_more_than_its_quiet_neighbours():
     rng, users = np.random.default_rng(0), 1001
     authors = np.r_[np.zeros(20_000), np.arange(1, users)]
-    posts = Timelines.of(jc.Events(rng.random(len(authors)), authors, 1.0), users)
+    posts = History.of(jc.Events(rng.random(len(authors)), authors, 1.0), users)
     star = sp.lil_array((users, users))
     star[0, 1:] = star[1:, 0] = 1
-    assert 1990 <= len(Hearing(posts, posts, star.tocsr()).rows) <= 2000
+    assert 1990 <= len(Regressors(posts, posts, star.tocsr()).rows) <= 2000
 
 
 @pytest.mark.parametrize("spread", [0.0, 0.7])

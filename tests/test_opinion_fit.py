@@ -11,8 +11,9 @@ from scipy.stats import kstest
 
 import jsdectrl as jc
 from jsdectrl.learning.opinion import fit as opinion_fit
-from jsdectrl.learning.opinion.fit import fit_opinion, holdout_errors
-from jsdectrl.learning.opinion.stability import feedback
+from jsdectrl.learning.opinion.filter import holdout_errors
+from jsdectrl.learning.opinion.fit import fit_opinion
+from jsdectrl.learning.opinion.influence import loop_gain
 from jsdectrl.simulation.posts import sample_posts
 from tests.cases import assert_mean, random_network
 
@@ -228,7 +229,7 @@ def test_signs_that_cancel_are_not_called_unstable(users):
     influence = random_network(users, 20, 2.0, 0, signed=True)
     activity = jc.Hawkes(1.0, sp.csr_array((users, users)))
     growth = np.linalg.eigvals(influence.toarray()).real.max()
-    assert growth < 0.9 and feedback(influence, 1.0, activity, 100.0) == pytest.approx(
+    assert growth < 0.9 and loop_gain(influence, 1.0, activity, 100.0) == pytest.approx(
         growth, rel=0.05
     )
 

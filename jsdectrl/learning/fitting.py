@@ -12,7 +12,8 @@ from jsdectrl.learning.activity.diagnostics import held_out
 from jsdectrl.learning.activity.fit import ActivityFit, fit_activity
 from jsdectrl.learning.fitted import Fitted, explosion_warning
 from jsdectrl.learning.history import cut_before_last, events_until
-from jsdectrl.learning.opinion.fit import OpinionFit, fit_opinion, holdout_errors
+from jsdectrl.learning.opinion.filter import holdout_errors
+from jsdectrl.learning.opinion.fit import OpinionFit, fit_opinion
 from jsdectrl.learning.summary import Holdout
 from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.events import Events

@@ -1,17 +1,16 @@
-"""Scalar recurrences and Kalman filters in float64, for all users in one LAPACK call.
+"""First-order linear recurrences in float64, for all users in one BLAS call.
 
-Every user's values stand one after another in one array. A fade of 0 starts the next user, so a
+Every user's values stand one after another in one array. A `keep` of 0 starts the next user, so a
 user with a million posts costs the same as a million users with one.
 """
 
 import numpy as np
 from jaxtyping import Float
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.linalg import get_blas_funcs
 
 Series = Float[np.ndarray, " posts"]
 
 (_solve_banded,) = get_blas_funcs(("tbsv",), dtype=np.float64)
-_factor, _solve_factored = get_lapack_funcs(("pttrf", "pttrs"), dtype=np.float64)
 
 
 class Recurrence:
@@ -38,42 +37,6 @@ def shifted(values: Series) -> Series:
     return np.concatenate([[0.0], values])[:-1]
 
 
-def differenced(fade: Series, values: Series) -> Series:
-    """`values[k] − fade[k] values[k − 1]`, which `recur` undoes."""
-    return values - fade * shifted(values)
-
-
-class Chain:
-    """The Kalman filter of a stationary Ornstein-Uhlenbeck process that is seen through noise.
-
-    Differenced observations have a tridiagonal covariance T. Its factors `T = L D Lᵀ` are the
-    filter: D holds the innovations' variances, and `L⁻¹` turns differences into innovations.
-
-    Args:
-        fade: The correlation of the process with its value at the observation before.
-        wander: The variance of the process, for all observations or for each.
-        error: The variance of the measurement noise, above 0.
-    """
-
-    def __init__(self, fade: Series, wander: float | Series, error: float) -> None:
-        # LAPACK's wrappers want two rows or more, so two idle ones follow the last.
-        diagonal = np.append(wander * (1 - fade**2) + error * (1 + fade**2), [1.0, 1.0])
-        beside = -error * np.append(fade, [0.0, 0.0])[1:]
-        self._factors = _factor(diagonal, beside)[:2]
-        self.variance: Series = self._factors[0][:-2]
-        self.carry: Series = shifted(-self._factors[1][:-1])
-        """The share of the last innovation that the next one inherits."""
-
-    def innovations(self, differences: Series) -> Series:
-        """Each observation less its prediction from the earlier ones."""
-        return recur(self.carry, differences)
-
-    def solve(self, differences: Series) -> Series:
-        """`T⁻¹ differences`."""
-        return _solve_factored(*self._factors, np.append(differences, [0.0, 0.0])[:, None])[0][
-            :-2, 0
-        ]
-
-    def inverse_diagonal(self) -> Series:
-        """The diagonal of `T⁻¹`. Above it, `T⁻¹[k, m] = T⁻¹[m, m] carry[k + 1] ⋯ carry[m]`."""
-        return recur(shifted(self.carry[::-1] ** 2), 1 / self.variance[::-1])[::-1]
+def differenced(keep: Series, values: Series) -> Series:
+    """`values[k] − keep[k] values[k − 1]`, which `recur` undoes."""
+    return values - keep * shifted(values)

@@ -2,27 +2,32 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jsdectrl.control.live.course import Course
-from jsdectrl.control.live.intake import Gate, Intake
-from jsdectrl.control.live.steering import Situation, Steering
+from jsdectrl.control.live.intake import Intake, SeenPosts
+from jsdectrl.control.live.planner import Estimate, Planner
+from jsdectrl.control.live.receding_horizon import RecedingHorizon
+from jsdectrl.control.live.state import restore, saved_state
+from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.errors import InputError
 from jsdectrl.learning.fitted import Fitted
-from jsdectrl.learning.opinion.filter import Belief, Each, Parameters, run_filter
-from jsdectrl.learning.tracker import Echo, OpinionTracker, Tracker
+from jsdectrl.learning.history import PerUser
+from jsdectrl.learning.opinion.filter import run_filter
+from jsdectrl.learning.tracker import OpinionTracker, ShotNoise, Tracker
 from jsdectrl.model.events import Events
 from jsdectrl.model.log import Log
-from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.problem import Problem, check_problem
 
 _INTERVALS, _MOST_INTERVALS = 100, 100_000
+_POLICY = "times", "gain", "offset"
 
 
 class Controller:
-    """Estimates every user's state from the posts, and gives the controls for the present time.
+    """Receding-horizon control of a real network, whose state is filtered from its posts.
 
     It assumes that its controls are fetched and applied at every multiple of `interval` after the
     start. Its answers follow from the posts alone, however they are split into batches.
@@ -43,11 +48,11 @@ class Controller:
 
     def __init__(self, fitted: Fitted, problem: Problem, *, interval: float | None = None) -> None:
         self._prepare(fitted, problem, interval)
-        tracker = self._tracker(self._belief())
-        first = Situation.of(tracker, self.start)
-        solution = self._steering.solve(0.0, first)
+        tracker = self._initial_tracker(fitted.events.horizon)
+        first = Estimate.of(tracker, self.start)
+        solution = self._planner.solve(0.0, first)
         solution.check()
-        self._course = Course(tracker, solution.policy, first)
+        self._loop = RecedingHorizon(tracker, solution.policy, first)
 
     def _prepare(self, fitted: Fitted, problem: Problem, interval: float | None) -> None:
         check_problem(problem)
@@ -66,7 +71,7 @@ class Controller:
             )
         self.now = self.start = fitted.events.horizon
         self.end = self.start + horizon
-        self._steering, self._gate = Steering(problem, self.interval), Gate(fitted, self.end)
+        self._planner, self._posts = Planner(problem, self.interval), SeenPosts(fitted, self.end)
 
     def observe(self, posts: Log | Events) -> Intake:
         """Take in new posts, each in O(degree), and count what became of them.
@@ -75,15 +80,15 @@ class Controller:
             posts: A log read with `clock=controller.fitted.clock`, or events on that clock whose
                 users are numbered as in the model. It may repeat earlier posts.
         """
-        taken, intake = self._gate.admit(posts, self._course.tracker.time)
+        taken, intake = self._posts.admit(posts, self._loop.tracker.time)
         for t, user, mark in taken:
-            self._course.run_until(math.nextafter(t, -math.inf), self._steering, self.start)
-            self._course.hear(t, user, math.nan if mark == math.inf else mark)
+            self._loop.run_until(math.nextafter(t, -math.inf), self._planner, self.start)
+            self._loop.observe(t, user, math.nan if mark == math.inf else mark)
         times = (posts.events if isinstance(posts, Log) else posts).times
         self.now = float(times.max(initial=self.now))
         return intake
 
-    def controls(self, t: float | None = None) -> Each:
+    def controls(self, t: float | None = None) -> PerUser:
         """The control of each user to hold from time t on: all 0 once the horizon has run out.
 
         Args:
@@ -93,10 +98,10 @@ class Controller:
         if t >= self.end:
             return np.zeros(self.problem.users)
         ahead = self._ahead(t)
-        now = Situation.of(ahead.tracker, t)
-        return self._steering.control(ahead.policy, t - self.start, now, ahead.planned)
+        now = Estimate.of(ahead.tracker, t)
+        return self._planner.control(ahead.policy, t - self.start, now, ahead.planned)
 
-    def estimate(self, t: float | None = None) -> tuple[Each, Each]:
+    def estimate(self, t: float | None = None) -> tuple[PerUser, PerUser]:
         """The guided state and the intensity at time t, allowing for the controls so far."""
         t = self._checked_time(t)
         return self._ahead(t).tracker.estimate(t)
@@ -109,29 +114,32 @@ class Controller:
     @property
     def replans(self) -> int:
         """How often it has planned again, up to the latest post taken."""
-        return self._course.replans
+        return self._loop.replans
 
     @property
     def failed_replans(self) -> int:
         """How often planning again has failed, so that the earlier plan was kept."""
-        return self._course.failed_replans
+        return self._loop.failed_replans
 
     def state(self) -> dict[str, np.ndarray]:
         """A copy of all that `resume` needs besides the fit and the problem."""
-        seen = np.array(sorted(self._gate.seen), np.float64).reshape(-1, 3)
+        seen = np.array(sorted(self._posts.seen), np.float64).reshape(-1, 3)
         own = {"seen": seen, "now": np.array(self.now), "interval": np.array(self.interval)}
-        return self._course.arrays() | own
+        return saved_state(self._loop) | own
 
     @classmethod
-    def resume(cls, fitted: Fitted, problem: Problem, state: Mapping[str, Any]) -> Self:
+    def resume(cls, fitted: Fitted, problem: Problem, state: Mapping[str, ArrayLike]) -> Self:
         """The controller whose `state()` this was."""
         self = cls.__new__(cls)
         try:
-            self._prepare(fitted, problem, state["interval"])
-            tracker = self._tracker(Belief(*np.zeros((4, problem.users))))
-            self._course = Course.restored(tracker, state)
-            self._gate.seen = {(t, int(user), mark) for t, user, mark in state["seen"].tolist()}
-            self.now = float(state["now"])
+            arrays = {key: np.asarray(values) for key, values in dict(state).items()}
+            self._prepare(fitted, problem, float(arrays["interval"]))
+            plan = {k: jnp.asarray(arrays[f"policy_{k}"], float) for k in _POLICY}
+            tracker, policy = self._initial_tracker(-math.inf), LinearPolicy(**plan, bounds=None)
+            self._loop = RecedingHorizon(tracker, policy, Estimate.of(tracker, self.start))
+            restore(self._loop, arrays)
+            self._posts.seen = {(t, int(user), mark) for t, user, mark in arrays["seen"].tolist()}
+            self.now = float(arrays["now"])
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"This is not the state of a controller of this problem ({error}). "
@@ -139,26 +147,23 @@ class Controller:
             ) from error
         return self
 
-    def _belief(self) -> Belief | None:
-        model, fitted = self._steering.guided, self.fitted
-        if not isinstance(model, Opinion):
-            return None
-        filtered = run_filter(model, fitted.measurement_noise or 0.0, fitted.events, self.start)
-        return filtered.belief(self.start, fitted.base_spread)
-
-    def _tracker(self, belief: Belief | None) -> Tracker:
-        steering, x0 = self._steering, np.asarray(self.problem.initial_state, np.float64)
-        opinions, intensity, rates = None, x0, steering.rates
-        if belief is not None and isinstance(steering.guided, Opinion):
-            parameters = Parameters.of(steering.guided, self.fitted.measurement_noise or 0.0)
-            opinions = OpinionTracker.starting(parameters, belief._replace(mean=x0), self.start)
-            intensity = rates + np.asarray(steering.activity.initial_excess(0.0), np.float64)
-        network, decay = steering.excitation, steering.burst_decay
-        activity = Echo.starting(network, decay, intensity - rates, -rates, self.start)
-        return Tracker(rates, activity, opinions, steering.present.copy(), self.start)
+    def _initial_tracker(self, until: float) -> Tracker:
+        """The filter at the start, given the fitted posts up to a time. Its estimate is x0."""
+        planner, fitted = self._planner, self.fitted
+        x0 = np.asarray(self.problem.initial_state, np.float64)
+        opinions, rates, excess = None, planner.rates, x0 - planner.rates
+        if planner.opinion is not None:
+            noise = fitted.measurement_noise or 0.0
+            filtered = run_filter(planner.opinion, noise, fitted.events, until)
+            belief = filtered.belief(self.start, fitted.base_spread)
+            belief = belief._replace(deviation=x0 - belief.base)
+            opinions = OpinionTracker(filtered.parameters, belief, self.start)
+            excess = np.array(planner.activity.initial_excess(0.0), np.float64)
+        activity = ShotNoise(planner.scale, excess, -rates, self.start)
+        return Tracker(rates, activity, opinions, planner.present.copy(), self.start)
 
     def _checked_time(self, t: float | None) -> float:
-        t, latest = self.now if t is None else float(t), self._course.tracker.time
+        t, latest = self.now if t is None else float(t), self._loop.tracker.time
         if not latest <= t < math.inf:
             raise InputError(
                 f"The controller has reached time {self.fitted.clock.label(latest)}, and cannot go "
@@ -166,8 +171,8 @@ class Controller:
             )
         return t
 
-    def _ahead(self, t: float) -> Course:
+    def _ahead(self, t: float) -> RecedingHorizon:
         """Run a copy on to t, so that asking changes nothing."""
-        ahead = self._course.copy()
-        ahead.run_until(t, self._steering, self.start)
+        ahead = self._loop.copy()
+        ahead.run_until(t, self._planner, self.start)
         return ahead

@@ -52,7 +52,7 @@ class Intake(NamedTuple):
         return [f"{count:,} post(s) {what}." for count, what in kinds if count]
 
 
-class Gate:
+class SeenPosts:
     """Remembers the posts taken so far, so that none counts twice."""
 
     def __init__(self, fitted: Fitted, end: float) -> None:
@@ -96,8 +96,8 @@ class Gate:
             numbers = [self._numbers.get(name, -1) for name in source.ids]
             users = np.array(numbers, np.int64)[events.users]
         guided = (events.times >= self._start) & (events.times <= self._end)
-        strangers = np.unique(events.users[guided & (users < 0)]).tolist()
-        names = (source.ids[user] if isinstance(source, Log) else str(user) for user in strangers)
+        unknown = np.unique(events.users[guided & (users < 0)]).tolist()
+        names = (source.ids[user] if isinstance(source, Log) else str(user) for user in unknown)
         return events, users, tuple(names)
 
 

@@ -1,10 +1,10 @@
 """The likelihood of the marks, with each user's b and each edge's weight integrated out.
 
-    b_i ~ N(μ, τ²)      A_ij ~ N(α w_i, κ² w_i)      w_i = ω / (ω + the rate of posts that i hears)
+    b_i ~ N(μ, τ²)      A_ij ~ N(α w_i, κ² w_i)      w_i = ω / (ω + the rate of posts that reach i)
 
 With this w, α bounds the share of an opinion that comes from others, however many they are. The
 integral over b is exact. That over A takes the edges' posteriors as independent, which gives a
-lower bound on the likelihood in O(entries).
+variational lower bound on the marginal likelihood (Jordan and others, 1999) in O(entries).
 """
 
 from typing import NamedTuple
@@ -14,45 +14,47 @@ import scipy.sparse as sp
 from jaxtyping import Float
 from scipy.sparse.linalg import LinearOperator, cg
 
-from jsdectrl.learning.opinion.hearing import Hearing, Timelines
-from jsdectrl.numerics.chains import Chain, Series, differenced, recur
+from jsdectrl.learning.history import History, PerUser
+from jsdectrl.learning.opinion.influence import Regressors
+from jsdectrl.learning.opinion.kalman import Innovations
+from jsdectrl.numerics.chains import Series, differenced, recur
 
 Weights = Float[np.ndarray, " columns+2"]
-"""Each heard edge's departure from the population, then α and μ."""
+"""The departure from the population of each edge that has a regressor, then α and μ."""
 
 _MOST_ITERATIONS = 500
 
 
-class Scales(NamedTuple):
-    """The population's parameters: ω₂, then four standard deviations."""
+class Hyperparameters(NamedTuple):
+    """The population's parameters: ω₂, then the standard deviations θ / √2ω₂, σ, τ and κ."""
 
     decay: float
-    wander: float
-    error: float
+    spread: float
+    noise: float
     base: float
     influence: float
 
 
 class Design:
-    """The posts that show an opinion, and what their authors had heard.
+    """The posts that show an opinion, and what their authors had received.
 
     Times are shares of the window, and marks have a root mean square of 1.
     """
 
     def __init__(
-        self, shown: Timelines, posts: Timelines, said: Series, network: sp.csr_array
+        self, marked: History, posts: History, sent: Series, network: sp.csr_array
     ) -> None:
-        self.shown, self.gaps, self._said = shown, shown.gaps, said
-        self.hearing = Hearing(shown, posts, network)
+        self.marked, self._sent = marked, sent
+        self.regressors = Regressors(marked, posts, network)
         self._into, self._source = network.tocoo().coords
         self._traffic = np.bincount(self._into, posts.counts[self._source], posts.population)
-        self.listener = self._into[self.hearing.edges]
+        self.receiver = self._into[self.regressors.edges]
         self._last: tuple[float, sp.csc_array] | None = None
 
-    def heard(self, decay: float) -> sp.csc_array:
-        """`Hearing.heard`, remembered for the last decay."""
+    def matrix(self, decay: float) -> sp.csc_array:
+        """`Regressors.matrix`, remembered for the last decay."""
         if self._last is None or self._last[0] != decay:
-            self._last = decay, self.hearing.heard(decay, self._said)
+            self._last = decay, self.regressors.matrix(decay, self._sent)
         return self._last[1]
 
     def shares(self, decay: float, edges: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
@@ -63,19 +65,19 @@ class Design:
 
 
 class Evidence:
-    """The regression of the marks on what was heard, at given scales."""
+    """The regression of the marks on the influence received, at given hyperparameters."""
 
-    def __init__(self, design: Design, scales: Scales) -> None:
-        self.design, self.scales, shown = design, scales, design.shown
-        fade = np.exp(-scales.decay * design.gaps)
-        self._chain = Chain(fade, scales.wander**2, scales.error**2)
-        self._marks, self._one = differenced(fade, shown.marks), 1 - fade
-        self._weighed_one = self._chain.solve(self._one)
-        self._base_precision = scales.base**-2 + shown.total(self._one * self._weighed_one)
-        self._heard = design.heard(scales.decay)
-        typical, share = design.shares(scales.decay, design.hearing.edges)
-        self._typical = self._heard @ typical
-        self._prior = np.append(scales.influence**2 * share, [1.0, 100.0])
+    def __init__(self, design: Design, hyper: Hyperparameters) -> None:
+        self.design, self.hyper, marked = design, hyper, design.marked
+        kept = np.exp(-hyper.decay * design.marked.gaps)
+        self._filter = Innovations(kept, hyper.spread**2, hyper.noise**2)
+        self._marks, self._one = differenced(kept, marked.marks), 1 - kept
+        self._weighed_one = self._filter.solve(self._one)
+        self._base_precision = hyper.base**-2 + marked.total(self._one * self._weighed_one)
+        self._matrix = design.matrix(hyper.decay)
+        typical, share = design.shares(hyper.decay, design.regressors.edges)
+        self._typical = self._matrix @ typical
+        self._prior = np.append(hyper.influence**2 * share, [1.0, 100.0])
         shared = [column @ self._weigh(column) for column in (self._typical, self._one)]
         self._precision = 1 / self._prior + np.append(self._edge_information(), shared)
 
@@ -103,54 +105,58 @@ class Evidence:
 
     def bound(self, weights: Weights) -> float:
         """The lower bound on the log-likelihood, which `best_weights` makes greatest."""
-        doubt = np.log(self._prior * self._precision).sum()
-        return self.log_likelihood(weights) - (weights @ (weights / self._prior) + doubt) / 2
+        log_determinant = np.log(self._prior * self._precision).sum()
+        return (
+            self.log_likelihood(weights) - (weights @ (weights / self._prior) + log_determinant) / 2
+        )
 
     def log_likelihood(self, weights: Weights) -> float:
         """The exact log-density of the marks, given A and μ."""
-        left = self._marks - self._predict(weights)
-        volume = np.log(2 * np.pi * self._chain.variance).sum()
-        volume += np.log(self.scales.base**2 * self._base_precision).sum()
-        return float(-(left @ self._weigh(left) + volume) / 2)
+        residual = self._marks - self._predict(weights)
+        volume = np.log(2 * np.pi * self._filter.variance).sum()
+        volume += np.log(self.hyper.base**2 * self._base_precision).sum()
+        return float(-(residual @ self._weigh(residual) + volume) / 2)
 
-    def base(self, weights: Weights) -> Float[np.ndarray, " users"]:
+    def base(self, weights: Weights) -> PerUser:
         """The posterior mean of b."""
         return weights[-1] + self._base_departure(self._marks - self._predict(weights))
 
     def influence(self, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
         """Each edge's posterior mean, and its standard deviation were the other edges known."""
-        typical, share = self.design.shares(self.scales.decay, slice(None))
-        mean, variance = weights[-2] * typical, self.scales.influence**2 * share
-        mean[self.design.hearing.edges] += weights[:-2]
-        variance[self.design.hearing.edges] = 1 / self._precision[:-2]
+        typical, share = self.design.shares(self.hyper.decay, slice(None))
+        mean, variance = weights[-2] * typical, self.hyper.influence**2 * share
+        mean[self.design.regressors.edges] += weights[:-2]
+        variance[self.design.regressors.edges] = 1 / self._precision[:-2]
         return mean, np.sqrt(variance + typical**2 / self._precision[-2])
 
     def _predict(self, weights: Weights) -> Series:
-        return self._heard @ weights[:-2] + weights[-2] * self._typical + weights[-1] * self._one
+        """The mean of the differenced marks."""
+        return self._matrix @ weights[:-2] + weights[-2] * self._typical + weights[-1] * self._one
 
     def _gather(self, values: Series) -> Weights:
-        return np.append(self._heard.T @ values, [self._typical @ values, self._one @ values])
+        """The transpose of `_predict`."""
+        return np.append(self._matrix.T @ values, [self._typical @ values, self._one @ values])
 
-    def _base_departure(self, values: Series) -> Float[np.ndarray, " users"]:
-        return self.design.shown.total(self._weighed_one * values) / self._base_precision
+    def _base_departure(self, values: Series) -> PerUser:
+        return self.design.marked.total(self._weighed_one * values) / self._base_precision
 
     def _weigh(self, values: Series) -> Series:
         """Multiply by the inverse covariance of the differenced marks, b's spread included."""
-        departure = self._base_departure(values)[self.design.shown.users]
-        return self._chain.solve(values) - self._weighed_one * departure
+        departure = self._base_departure(values)[self.design.marked.users]
+        return self._filter.solve(values) - self._weighed_one * departure
 
     def _edge_information(self) -> Float[np.ndarray, " columns"]:
-        """`gᵀ weigh(g)` for every column g at once."""
-        hearing, values, carry = self.design.hearing, self._heard.data, self._chain.carry
+        """The Fisher information `gᵀ weigh(g)` of every column g at once."""
+        regressors, values, carry = self.design.regressors, self._matrix.data, self._filter.carry
         if not len(values):
             return np.zeros(0)
-        rows, starts = hearing.rows, hearing.starts[:-1]
+        rows, starts = regressors.rows, regressors.starts[:-1]
         # No column spans two users, so a user's first carry of 0 need not burden the running sum.
-        logs = np.cumsum(np.log(np.maximum(carry, 1e-12)) * np.isfinite(self.design.gaps))
+        logs = np.cumsum(np.log(np.maximum(carry, 1e-12)) * np.isfinite(self.design.marked.gaps))
         steps = np.diff(logs[rows], prepend=0.0)
         steps[starts] = -np.inf
         twice_earlier_and_own = 2 * recur(np.exp(steps), values) - values
-        terms = values * self._chain.inverse_diagonal()[rows] * twice_earlier_and_own
-        explained = (self._heard.T @ self._weighed_one) ** 2
-        explained /= self._base_precision[self.design.listener]
+        terms = values * self._filter.inverse_diagonal()[rows] * twice_earlier_and_own
+        explained = (self._matrix.T @ self._weighed_one) ** 2
+        explained /= self._base_precision[self.design.receiver]
         return np.maximum(np.add.reduceat(terms, starts) - explained, 0)

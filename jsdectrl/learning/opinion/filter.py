@@ -1,37 +1,38 @@
-"""Each user's opinion, estimated from the posts.
+"""PerUser user's opinion, estimated from the posts.
 
 A post shows `x_i(t) + σ ε`, and followers are moved by what it shows. Given the posts, what is left
 of x_i after b_i and the influence is an Ornstein-Uhlenbeck process, which a scalar Kalman filter
-follows exactly. A post without an opinion is taken to say its author's estimated one.
+follows exactly. A post without an opinion is taken to send its author's estimated one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Float
 
 from jsdectrl.errors import InputError
-from jsdectrl.learning.opinion.hearing import Hearing, Timelines
+from jsdectrl.learning.history import History, PerUser
+from jsdectrl.learning.opinion.influence import Regressors
+from jsdectrl.learning.opinion.kalman import Belief, Innovations
 from jsdectrl.model.events import Events
+from jsdectrl.model.hawkes.kernel import fade
 from jsdectrl.model.opinion.process import Opinion
-from jsdectrl.numerics.chains import Chain, Series, differenced, recur
-
-Each = Float[np.ndarray, " users"]
+from jsdectrl.model.schedule import Varying
+from jsdectrl.numerics.chains import Series, differenced, recur, shifted
 
 
 class Parameters(NamedTuple):
     """An opinion model and its measurement noise, in float64."""
 
-    base: Each
+    base: PerUser
     influence: sp.csr_array
     decay: float
-    wander: Each
-    """θ² / 2ω₂, the stationary variance."""
-    error: float
+    stationary: PerUser
+    """θ² / 2ω₂, the variance of the Ornstein-Uhlenbeck process."""
+    noise: float
     """σ², kept above 0 so that two posts of one user at one instant may differ."""
     counts: bool
-    """Whether every post says 1."""
+    """Whether every post sends 1 to the followers, and not its opinion."""
 
     @classmethod
     def of(cls, model: Opinion, measurement_noise: float) -> "Parameters":
@@ -39,88 +40,77 @@ class Parameters(NamedTuple):
         if not 0 <= measurement_noise < np.inf:
             raise InputError(f"measurement_noise must be zero or more, not {measurement_noise}.")
         decay = float(model.decay)
-        wander = constant("noise", model.noise, model.users) ** 2 / (2 * decay)
+        stationary = constant("noise", model.noise, model.users) ** 2 / (2 * decay)
         return cls(
             constant("base", model.base, model.users),
             model.influence.to_scipy(np.float64),
             decay,
-            wander,
-            max(float(measurement_noise) ** 2, 1e-12 * wander.max(), 1e-100),
+            stationary,
+            max(float(measurement_noise) ** 2, 1e-12 * stationary.max(), 1e-100),
             model.content == "count",
         )
 
 
-def constant(name: str, value: Any, users: int) -> Each:
+def constant(name: str, value: Varying, users: int) -> PerUser:
     """A parameter's value for each user, unless it varies with time."""
     if callable(value):
         raise InputError(f"Filtering needs a {name} that is constant in time. Give it as numbers.")
     return np.broadcast_to(np.asarray(value, np.float64), users).copy()
 
 
-class Belief(NamedTuple):
-    """A normal law of each user's opinion x, and of the error in its base b."""
-
-    mean: Each
-    variance: Each
-    """Of x, were b known."""
-    leverage: Each
-    """How far the mean would move if b were greater by 1."""
-    base_variance: Each
-
-
 class Filtered:
-    """One pass of the filter over all posts.
+    """One pass of the Kalman filter over all posts, with each user's b taken as known.
 
     Attributes:
-        shown: The posts that show an opinion.
+        marked: The posts that show an opinion.
         innovations: For each of those, its mark less its prediction.
         variance: The variance of that innovation.
         leverage: How far the prediction would move if the author's b were greater by 1.
-        said: For every post, what its followers heard.
+        sent: For every post, the value that moved its followers.
     """
 
-    def __init__(self, parameters: Parameters, posts: Timelines) -> None:
+    def __init__(self, parameters: Parameters, posts: History) -> None:
         self.parameters, self.posts = parameters, posts
-        base, influence, decay, wander, error, counts = parameters
-        marked = ~np.isnan(posts.marks)
-        self.shown = shown = posts.only(marked)
-        fade, fade_of_all = np.exp(-decay * shown.gaps), np.exp(-decay * posts.gaps)
-        chain, hearing = Chain(fade, wander[shown.users], error), Hearing(posts, posts, influence)
-        self.variance, self.leverage = chain.variance, chain.innovations(1 - fade)
-        self.said: Series = np.where(marked, posts.marks, base[posts.users])
+        base, influence, decay, stationary, noise, counts = parameters
+        known = ~np.isnan(posts.marks)
+        self.marked = marked = posts.only(known)
+        kept, kept_of_all = np.exp(-decay * marked.gaps), np.exp(-decay * posts.gaps)
+        innovations = Innovations(kept, stationary[marked.users], noise)
+        regressors, zero = Regressors(posts, posts, influence), np.zeros(len(kept))
+        self.variance, self.leverage = innovations.variance, innovations(1 - kept)
+        self.sent: Series = np.where(known, posts.marks, base[posts.users])
         if counts:
-            self.said = np.ones(len(marked))
-        # Each round settles at least the earliest guess, and in practice a few settle them all.
-        for _ in range(np.count_nonzero(~marked) + 1):
-            heard = hearing.heard(decay, self.said) @ influence.data[hearing.edges]
-            level = base[posts.users] + recur(fade_of_all, heard)
-            left = shown.marks - level[marked]
-            self.innovations = chain.innovations(differenced(fade, left))
-            self._own = left - error / self.variance * self.innovations
-            if counts or marked.all():
+            self.sent = np.ones(len(known))
+        # PerUser round settles at least the earliest guess, and in practice a few settle them all.
+        for _ in range(np.count_nonzero(~known) + 1):
+            received = regressors.matrix(decay, self.sent) @ influence.data[regressors.edges]
+            level = base[posts.users] + recur(kept_of_all, received)
+            residual = marked.marks - level[known]
+            self.innovations = innovations(differenced(kept, residual))
+            before = residual - self.innovations, self.variance - noise, self.leverage
+            self._after = Belief(zero, *before, zero).updated(self.innovations, noise)
+            if counts or known.all():
                 break
-            own = np.zeros(len(marked))
-            own[marked] = self._own
-            guess = np.where(marked, posts.marks, level + recur(fade_of_all * ~marked, own))
-            change, self.said = np.abs(guess - self.said).max(), guess
+            deviation = np.zeros(len(known))
+            deviation[known] = self._after.deviation
+            guess = np.where(known, posts.marks, level + recur(kept_of_all * ~known, deviation))
+            change, self.sent = np.abs(guess - self.sent).max(), guess
             if not change > 1e-10 * np.abs(guess).max():
                 break
 
     def belief(self, t: float, base_spread: float) -> Belief:
-        """The law at a time t that no post is later than."""
-        base, influence, decay, wander, error, _ = self.parameters
-        posts, shown = self.posts, self.shown
-        last = np.roll(shown.first, -1)
-        fade = last * np.exp(-decay * (t - shown.times))
-        heard = influence @ posts.total(self.said * np.exp(-decay * (t - posts.times)))
-        unlearned = error / self.variance
-        known = wander[shown.users] - error * (1 - unlearned)
-        evidence = shown.total(self.leverage**2 / self.variance)
-        return Belief(
-            base + heard + shown.total(fade * self._own),
-            np.maximum(wander - shown.total(fade**2 * known), 0),
-            1 - shown.total(fade * (1 - unlearned * self.leverage)),
-            base_spread**2 / (1 + base_spread**2 * evidence),
+        """PerUser user's law at a time t after all posts. The deviation includes the influence."""
+        base, influence, decay, stationary = self.parameters[:4]
+        posts, marked, last = self.posts, self.marked, np.roll(self.marked.first, -1)
+        authors, kept = marked.users[last], fade(decay, t - marked.times[last])
+        belief = Belief(*np.zeros((5, len(base)))).predicted(np.zeros(()), stationary)
+        belief.assign(authors, self._after.of_users(last).predicted(kept, stationary[authors]))
+        received = influence @ posts.total(self.sent * fade(decay, t - posts.times))
+        information = marked.total(self.leverage**2 / self.variance)
+        return belief._replace(
+            base=base.copy(),
+            deviation=belief.deviation + received,
+            base_variance=base_spread**2 / (1 + base_spread**2 * information),
         )
 
 
@@ -131,8 +121,7 @@ def run_filter(model: Opinion, measurement_noise: float, events: Events, until: 
             f"The events name user {events.users.max()}, but the model has {model.users} users. "
             "Build both over the same users."
         )
-    posts = Timelines.of(events, model.users, until)
-    return Filtered(Parameters.of(model, measurement_noise), posts)
+    return Filtered(Parameters.of(model, measurement_noise), History.of(events, model.users, until))
 
 
 def filter_opinions(
@@ -142,7 +131,7 @@ def filter_opinions(
     t: float | None = None,
     *,
     base_spread: float = 0.0,
-) -> tuple[Each, Each]:
+) -> tuple[PerUser, PerUser]:
     """The mean and the variance of each user's opinion at time t, given the posts up to and at t.
 
     Args:
@@ -157,17 +146,60 @@ def filter_opinions(
     if not events.start <= t < np.inf:
         raise InputError(f"t is {t:g}. Give a time from the window's start, {events.start:g}, on.")
     belief = run_filter(model, measurement_noise, events, t).belief(t, base_spread)
-    return belief.mean, belief.variance + belief.leverage**2 * belief.base_variance
+    variance = belief.variance + belief.leverage**2 * belief.base_variance
+    return belief.base + belief.deviation, variance
 
 
-def predict_marks(filtered: Filtered, cut: float, base_spread: float) -> Series:
+def _predicted_marks(filtered: Filtered, cut: float, base_spread: float) -> Series:
     """The mean of each mark given the earlier ones, with b still learning after `cut`."""
-    shown, leverage, variance = filtered.shown, filtered.leverage, filtered.variance
-    going_on = 1.0 * ~shown.first
+    marked, leverage, variance = filtered.marked, filtered.leverage, filtered.variance
+    going_on = 1.0 * ~marked.first
 
     def before(values: Series) -> Series:
         return recur(going_on, values) - values
 
-    doubt = base_spread**2 / (1 + base_spread**2 * before(leverage**2 / variance))
-    shift = doubt * before((shown.times > cut) * leverage * filtered.innovations / variance)
-    return shown.marks - filtered.innovations + leverage * shift
+    base_variance = base_spread**2 / (1 + base_spread**2 * before(leverage**2 / variance))
+    shift = base_variance * before(
+        (marked.times > cut) * leverage * filtered.innovations / variance
+    )
+    return marked.marks - filtered.innovations + leverage * shift
+
+
+def holdout_errors(
+    model: Opinion,
+    measurement_noise: float,
+    events: Events,
+    cut: float,
+    *,
+    base_spread: float = 0.0,
+) -> dict[str, float | None]:
+    """Root mean square errors in predicting each opinion after `cut` from all earlier posts.
+
+    Args:
+        model: A model fitted to the posts up to the cut.
+        measurement_noise: σ.
+        events: The whole log.
+        cut: Posts later than this are scored.
+        base_spread: τ. If given, each user's b goes on learning after the cut.
+
+    Returns:
+        The number of "posts" scored and, unless it is 0, the errors of the "model", of the user's
+        "last_post" (the mean, for a first post) and of the "mean" of the opinions up to the cut.
+    """
+    filtered = run_filter(model, measurement_noise, events, events.horizon)
+    marked = filtered.marked
+    later = marked.times > cut
+    mean = marked.marks[~later].mean() if not later.all() else 0.0
+    # One user's posts at one instant share a prediction, and count as one last post.
+    opens = marked.gaps > 0
+    instant = np.cumsum(opens) - 1
+    levels = np.bincount(instant, marked.marks) / np.bincount(instant)
+    predictions = {
+        "model": _predicted_marks(filtered, cut, base_spread)[opens][instant],
+        "last_post": np.where(marked.first[opens], mean, shifted(levels))[instant],
+        "mean": mean,
+    }
+    return {"posts": int(later.sum())} | {
+        name: float(np.sqrt(np.mean((marked.marks - guess)[later] ** 2))) if later.any() else None
+        for name, guess in predictions.items()
+    }

@@ -1,28 +1,32 @@
 """Fit an opinion model to the marks of posts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
 from jsdectrl.errors import InputError
+from jsdectrl.learning.history import History
 from jsdectrl.learning.opinion.evidence import Design, Evidence
-from jsdectrl.learning.opinion.filter import Filtered, Parameters, predict_marks, run_filter
-from jsdectrl.learning.opinion.hearing import Timelines
-from jsdectrl.learning.opinion.scales import Estimate, choose_shrinkage, estimate_scales
-from jsdectrl.learning.opinion.stability import feedback
+from jsdectrl.learning.opinion.filter import Filtered, Parameters
+from jsdectrl.learning.opinion.hyperparameters import (
+    Estimate,
+    choose_shrinkage,
+    estimate_hyperparameters,
+)
+from jsdectrl.learning.opinion.influence import loop_gain
 from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.network import Network
 from jsdectrl.model.opinion.process import Opinion
-from jsdectrl.numerics.chains import Series, shifted
+from jsdectrl.numerics.chains import Series
 from jsdectrl.progress import Progress, silent
 
 _HELD_OUT_SHARE = 0.2
 _FEW_OPINIONS = 50
-_SAFE_FEEDBACK = 0.9
+_SAFE_GAIN = 0.9
 # The population's five numbers need no more than a sample of this many posts and entries.
 _SAMPLE_SIZE = 500_000
 _BOUNDS = {
@@ -80,18 +84,18 @@ def fit_opinion(
     duration, size = events.horizon - events.start, float(np.sqrt(np.mean(marks**2))) or 1.0
     if decay is not None:
         decay = float(as_scalar("decay", decay, "positive")) * duration
-    posts = Timelines.of(events, network.users)
-    posts = posts._replace(times=(posts.times - events.start) / duration, marks=posts.marks / size)
+    posts = History.of(events, network.users)
+    posts = replace(posts, times=(posts.times - events.start) / duration, marks=posts.marks / size)
     edges = network.to_scipy(np.float64)
     estimate, evidence = _fit_population(posts, edges, decay, progress)
-    scales, (weights, solved) = evidence.scales, evidence.best_weights()
+    hyper, (weights, solved) = evidence.hyper, evidence.best_weights()
     edges.data, influence_stderr = evidence.influence(weights)
-    strength = feedback(edges, scales.decay / duration, activity, duration)
-    if strength >= 1:
-        weights[:-1] *= _SAFE_FEEDBACK / strength
-        edges.data *= _SAFE_FEEDBACK / strength
-    rate = scales.decay / duration
-    noise, error = size * scales.wander * (2 * rate) ** 0.5, size * scales.error
+    gain = loop_gain(edges, hyper.decay / duration, activity, duration)
+    if gain >= 1:
+        weights[:-1] *= _SAFE_GAIN / gain
+        edges.data *= _SAFE_GAIN / gain
+    rate = hyper.decay / duration
+    noise, error = size * hyper.spread * (2 * rate) ** 0.5, size * hyper.noise
     model = Opinion(
         activity, size * evidence.base(weights), network.with_weights(edges.data), rate, noise
     )
@@ -108,12 +112,12 @@ def fit_opinion(
     return OpinionFit(
         model,
         error,
-        size * scales.base,
+        size * hyper.base,
         evidence.log_likelihood(weights) - len(marks) * float(np.log(size)),
         stderr,
         influence_stderr,
         converged,
-        _warnings(evidence.design.shown, estimate, converged, strength),
+        _warnings(evidence.design.marked, estimate, converged, gain),
     )
 
 
@@ -129,65 +133,63 @@ def _checked_marks(events: Events, activity: Hawkes, network: Network) -> Series
 
 
 def _fit_population(
-    posts: Timelines, edges: sp.csr_array, decay: float | None, progress: Progress
+    posts: History, edges: sp.csr_array, decay: float | None, progress: Progress
 ) -> tuple[Estimate, Evidence]:
-    """The scales, and the regression of all the marks at them."""
-    marked = ~np.isnan(posts.marks)
-    shown = posts.only(marked)
-    sample = _sample(shown, posts, edges)
-    usual = (shown.total(shown.marks) + shown.marks.mean()) / (shown.counts + 1)
-    said = np.where(marked, posts.marks, usual[posts.users])
-    design = Design(sample, posts, said, edges)
-    estimate = estimate_scales(design, decay, None, progress)
-    if not marked.all() and edges.nnz:
-        said = _said(Evidence(Design(shown, posts, said, edges), estimate.scales), posts, edges)
-        design = Design(sample, posts, said, edges)
-        estimate = estimate_scales(design, decay, estimate.scales, progress)
+    """The hyperparameters, and the regression of all the marks at them."""
+    known = ~np.isnan(posts.marks)
+    marked = posts.only(known)
+    sample = _sample(marked, posts, edges)
+    usual = (marked.total(marked.marks) + marked.marks.mean()) / (marked.counts + 1)
+    sent = np.where(known, posts.marks, usual[posts.users])
+    design = Design(sample, posts, sent, edges)
+    estimate = estimate_hyperparameters(design, decay, None, progress)
+    if not known.all() and edges.nnz:
+        sent = _sent(Evidence(Design(marked, posts, sent, edges), estimate.hyper), posts, edges)
+        design = Design(sample, posts, sent, edges)
+        estimate = estimate_hyperparameters(design, decay, estimate.hyper, progress)
     cut = np.quantile(sample.ticks, 1 - _HELD_OUT_SHARE)
-    early = Design(sample.only(sample.ticks <= cut), posts, said, edges)
-    scales = choose_shrinkage(design, early, estimate.scales)
-    whole = design if sample is shown else Design(shown, posts, said, edges)
-    return estimate, Evidence(whole, scales)
+    early = Design(sample.only(sample.ticks <= cut), posts, sent, edges)
+    hyper = choose_shrinkage(design, early, estimate.hyper)
+    whole = design if sample is marked else Design(marked, posts, sent, edges)
+    return estimate, Evidence(whole, hyper)
 
 
-def _said(evidence: Evidence, posts: Timelines, edges: sp.csr_array) -> Series:
+def _sent(evidence: Evidence, posts: History, edges: sp.csr_array) -> Series:
     """Each post's mark, or else its author's opinion as this first fit estimates it."""
-    (weights, _), scales, influence = evidence.best_weights(), evidence.scales, edges.copy()
+    (weights, _), hyper, influence = evidence.best_weights(), evidence.hyper, edges.copy()
     influence.data, _ = evidence.influence(weights)
-    wander = np.full(posts.population, scales.wander**2)
+    stationary = np.full(posts.population, hyper.spread**2)
     first = Parameters(
-        evidence.base(weights), influence, scales.decay, wander, scales.error**2, counts=False
+        evidence.base(weights), influence, hyper.decay, stationary, hyper.noise**2, counts=False
     )
-    said = np.nan_to_num(Filtered(first, posts).said)
-    return np.clip(said, np.nanmin(posts.marks), np.nanmax(posts.marks))
+    sent = np.nan_to_num(Filtered(first, posts).sent)
+    return np.clip(sent, np.nanmin(posts.marks), np.nanmax(posts.marks))
 
 
-def _sample(shown: Timelines, posts: Timelines, edges: sp.csr_array) -> Timelines:
+def _sample(marked: History, posts: History, edges: sp.csr_array) -> History:
     """Some users' posts, chosen by a hash of their content so that names play no part."""
-    counts, (into, source) = shown.counts, edges.tocoo().coords
+    counts, (into, source) = marked.counts, edges.tocoo().coords
     work = counts + np.bincount(into, np.minimum(counts[into], posts.counts[source]), len(counts))
     if work.sum() <= _SAMPLE_SIZE:
-        return shown
+        return marked
     # No user takes more than a fair part: of a very long timeline, the start stands for the whole.
     most = _SAMPLE_SIZE / min(np.count_nonzero(counts), 20)
     kept = np.ceil(counts * np.minimum(1, most / np.maximum(work, 1)))
-    content = shown.ticks + np.unique(shown.marks, return_inverse=True)[1]
-    lot = shown.total(content) * 0.6180339887498949 % 1
+    content = marked.ticks + np.unique(marked.marks, return_inverse=True)[1]
+    lot = marked.total(content) * 0.6180339887498949 % 1
     order = np.argsort(lot)
     filled = np.searchsorted(np.cumsum(np.minimum(work, most)[order]), _SAMPLE_SIZE)
     kept[lot > lot[order[min(filled, len(order) - 1)]]] = 0
-    place = np.arange(len(shown.users)) - (np.cumsum(counts) - counts)[shown.users]
-    return shown.only(place < kept[shown.users])
+    place = np.arange(len(marked.users)) - marked.starts[marked.users]
+    return marked.only(place < kept[marked.users])
 
 
-def _warnings(
-    shown: Timelines, estimate: Estimate, converged: bool, strength: float
-) -> tuple[str, ...]:
-    repeats, warnings = np.count_nonzero(~shown.first), []
+def _warnings(marked: History, estimate: Estimate, converged: bool, gain: float) -> tuple[str, ...]:
+    repeats, warnings = np.count_nonzero(~marked.first), []
     if repeats < _FEW_OPINIONS:
         warnings.append(
-            f"Too few opinions: of {len(shown.users)}, only {repeats} follow an earlier one by the "
-            "same user, so how opinions change is little more than a guess. Fit a longer log."
+            f"Too few opinions: of {len(marked.users)}, only {repeats} follow an earlier one by "
+            "the same user, so how opinions change is little more than a guess. Fit a longer log."
         )
     if estimate.decay_bound:
         warnings.append(
@@ -199,51 +201,11 @@ def _warnings(
             "The posts hardly determine the opinion decay: it is uncertain by a factor of "
             f"{np.exp(estimate.covariance[0, 0] ** 0.5):.0f}. Give the decay if you know it."
         )
-    if strength >= 1:
+    if gain >= 1:
         warnings.append(
-            f"The fitted opinions were unstable: influence fed back {strength:.2f} times as fast "
-            f"as they decay. It was scaled down to {_SAFE_FEEDBACK}. Distrust long horizons."
+            f"The fitted opinions were unstable: influence fed back {gain:.2f} times as fast "
+            f"as they decay. It was scaled down to {_SAFE_GAIN}. Distrust long horizons."
         )
     if not converged:
         warnings.append("The opinion fit did not converge. Give the decay, or fit a longer log.")
     return tuple(warnings)
-
-
-def holdout_errors(
-    model: Opinion,
-    measurement_noise: float,
-    events: Events,
-    cut: float,
-    *,
-    base_spread: float = 0.0,
-) -> dict[str, float | None]:
-    """Root mean square errors in predicting each opinion after `cut` from all earlier posts.
-
-    Args:
-        model: A model fitted to the posts up to the cut.
-        measurement_noise: σ.
-        events: The whole log.
-        cut: Posts later than this are scored.
-        base_spread: τ. If given, each user's b goes on learning after the cut.
-
-    Returns:
-        The number of "posts" scored and, unless it is 0, the errors of the "model", of the user's
-        "last_post" (the mean, for a first post) and of the "mean" of the opinions up to the cut.
-    """
-    filtered = run_filter(model, measurement_noise, events, events.horizon)
-    shown = filtered.shown
-    later = shown.times > cut
-    mean = shown.marks[~later].mean() if not later.all() else 0.0
-    # One user's posts at one instant share a prediction, and count as one last post.
-    opens = shown.gaps > 0
-    instant = np.cumsum(opens) - 1
-    levels = np.bincount(instant, shown.marks) / np.bincount(instant)
-    predictions = {
-        "model": predict_marks(filtered, cut, base_spread)[opens][instant],
-        "last_post": np.where(shown.first[opens], mean, shifted(levels))[instant],
-        "mean": mean,
-    }
-    return {"posts": int(later.sum())} | {
-        name: float(np.sqrt(np.mean((shown.marks - guess)[later] ** 2))) if later.any() else None
-        for name, guess in predictions.items()
-    }

@@ -1,4 +1,4 @@
-"""Find the population's parameters: the decay, the two noises and the two shrinkages."""
+"""The population's parameters by empirical Bayes: the decay, two noises and two shrinkages."""
 
 from typing import NamedTuple
 
@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float
 from scipy.optimize import minimize
 
-from jsdectrl.learning.opinion.evidence import Design, Evidence, Scales, Weights
-from jsdectrl.learning.opinion.hearing import Timelines
+from jsdectrl.learning.history import History
+from jsdectrl.learning.opinion.evidence import Design, Evidence, Hyperparameters, Weights
 from jsdectrl.progress import Progress
 
 Point = Float[np.ndarray, " 5"]
-"""The logarithms of the `Scales`."""
+"""The logarithms of the `Hyperparameters`."""
 
 # A wide normal prior on each logarithm settles whatever the posts leave open.
 _PRIOR_WIDTH = 3.0
@@ -24,9 +24,9 @@ _INFLUENCE_FACTORS = 1.0, 0.5, 2.0, 0.25, 0.01
 
 
 class Estimate(NamedTuple):
-    """The scales of greatest evidence."""
+    """The hyperparameters of greatest marginal likelihood."""
 
-    scales: Scales
+    hyper: Hyperparameters
     covariance: Float[np.ndarray, "5 5"]
     """Of their logarithms."""
     converged: bool
@@ -34,12 +34,12 @@ class Estimate(NamedTuple):
     """Which end of its range the decay met, if any."""
 
 
-def estimate_scales(
-    design: Design, decay: float | None, start: Scales | None, progress: Progress
+def estimate_hyperparameters(
+    design: Design, decay: float | None, start: Hyperparameters | None, progress: Progress
 ) -> Estimate:
-    """Maximise the evidence, over the decay too unless it is given."""
-    spread = np.log(max(design.shown.marks.std(), 1e-3))
-    decays = _decay_range(design.shown) if decay is None else np.log([decay, decay])
+    """Maximise the marginal likelihood by L-BFGS-B, over the decay too unless it is given."""
+    spread = np.log(max(design.marked.marks.std(), 1e-3))
+    decays = _decay_range(design.marked) if decay is None else np.log([decay, decay])
     centre = np.array([decays.mean(), *[spread - 0.5] * 3, spread - 2])
     lowest, highest = np.append(decays[0], centre[1:] - 7), np.append(decays[1], centre[1:] + 5)
     loss = _Loss(design, centre, np.flatnonzero(lowest < highest), progress)
@@ -49,7 +49,7 @@ def estimate_scales(
     else:
         point = np.clip(np.log(start), lowest, highest)
     # In these units the loss curves by about 1 in each direction, whatever the number of posts.
-    unit = (len(design.gaps) + 10) ** -0.5 * np.array([4, 2, 2, 4, 8])
+    unit = (len(design.marked.gaps) + 10) ** -0.5 * np.array([4, 2, 2, 4, 8])
 
     def scaled(position: Point) -> tuple[float, Point]:
         value, slope = loss.value_and_slope(position * unit)
@@ -73,31 +73,31 @@ def estimate_scales(
     bound = None
     if decay is None and 0 not in inside:
         bound = "slowest" if point[0] < centre[0] else "fastest"
-    return Estimate(Scales(*np.exp(point).tolist()), covariance, converged, bound)
+    return Estimate(Hyperparameters(*np.exp(point).tolist()), covariance, converged, bound)
 
 
-def choose_shrinkage(whole: Design, early: Design, scales: Scales) -> Scales:
+def choose_shrinkage(whole: Design, early: Design, hyper: Hyperparameters) -> Hyperparameters:
     """Of some multiples of κ, the one whose fit to the early posts best predicts the later ones."""
-    columns = np.append(np.searchsorted(whole.hearing.edges, early.hearing.edges), [-2, -1])
+    columns = np.append(np.searchsorted(whole.regressors.edges, early.regressors.edges), [-2, -1])
 
-    def held_out(candidate: Scales) -> float:
+    def held_out(candidate: Hyperparameters) -> float:
         training = Evidence(early, candidate)
         learned, _ = training.best_weights(tolerance=1e-3)
-        weights = np.zeros(len(whole.hearing.edges) + 2)
+        weights = np.zeros(len(whole.regressors.edges) + 2)
         weights[columns] = learned
         return everything.log_likelihood(weights) - training.log_likelihood(learned)
 
-    everything = Evidence(whole, scales)
-    candidates = [scales._replace(influence=scales.influence * f) for f in _INFLUENCE_FACTORS]
+    everything = Evidence(whole, hyper)
+    candidates = [hyper._replace(influence=hyper.influence * f) for f in _INFLUENCE_FACTORS]
     scores = np.array([held_out(candidate) for candidate in candidates])
     # Less than one unit of log-likelihood is chance, and no reason to leave the first.
     scores[0] += 1
     return candidates[scores.argmax()]
 
 
-def _decay_range(shown: Timelines) -> Float[np.ndarray, " 2"]:
+def _decay_range(marked: History) -> Float[np.ndarray, " 2"]:
     """The logarithms of the slowest and the fastest decay to consider."""
-    gaps = shown.gaps
+    gaps = marked.gaps
     gaps = gaps[(gaps > 0) & np.isfinite(gaps)]
     return np.log(
         [_FEWEST_DECAYS_IN_WINDOW, _MOST_DECAYS_IN_GAP / (gaps.mean() if len(gaps) else 1)]
@@ -109,7 +109,7 @@ class _Loss:
 
     def __init__(self, design: Design, centre: Point, free: np.ndarray, progress: Progress) -> None:
         self._design, self._centre, self._free, self._progress = design, centre, free, progress
-        self._weights: Weights = np.zeros(len(design.hearing.edges) + 2)
+        self._weights: Weights = np.zeros(len(design.regressors.edges) + 2)
         self._rounds = 0
 
     def rough_value(self, point: Point) -> float:
@@ -117,13 +117,13 @@ class _Loss:
 
     def value(self, point: Point, tolerance: float | None) -> float:
         """With no tolerance, the weights stay as they are."""
-        evidence = Evidence(self._design, Scales(*np.exp(point)))
+        evidence = Evidence(self._design, Hyperparameters(*np.exp(point)))
         if tolerance is not None:
             self._weights, _ = evidence.best_weights(self._weights, tolerance)
             self._rounds += 1
             self._progress("Fitting opinions", self._rounds, 0)
-        surprise = np.sum((point - self._centre) ** 2) / (2 * _PRIOR_WIDTH**2)
-        return float(surprise - evidence.bound(self._weights))
+        penalty = np.sum((point - self._centre) ** 2) / (2 * _PRIOR_WIDTH**2)
+        return float(penalty - evidence.bound(self._weights))
 
     def value_and_slope(self, point: Point) -> tuple[float, Point]:
         value, slope = self.value(point, 1e-3), np.zeros(5)

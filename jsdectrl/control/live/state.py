@@ -1,0 +1,84 @@
+"""The table of a controller's saved state.
+
+Its keys are the file format. Rename an attribute freely and mend its place here, but never rename
+or remove a key. A new key needs to be `optional`, as earlier files lack it.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jsdectrl.control.live.receding_horizon import RecedingHorizon
+
+
+class Entry(NamedTuple):
+    """One array of the state.
+
+    Attributes:
+        place: Its path of attributes in a `RecedingHorizon`. If that meets None, it is not saved.
+        optional: Whether a state may lack it. It then keeps the value that it has at the start.
+    """
+
+    place: str
+    optional: bool = False
+
+
+STATE = {
+    "time": Entry("tracker.time"),
+    "present": Entry("tracker.present"),
+    "activity_level": Entry("tracker.activity.level"),
+    "activity_fresh": Entry("tracker.activity.pending"),
+    "activity_push": Entry("tracker.activity.control"),
+    "activity_clock": Entry("tracker.activity.clock"),
+    "opinion_base": Entry("tracker.opinions.belief.base"),
+    "opinion_own": Entry("tracker.opinions.belief.deviation"),
+    "opinion_variance": Entry("tracker.opinions.belief.variance"),
+    "opinion_leverage": Entry("tracker.opinions.belief.leverage"),
+    "opinion_base_variance": Entry("tracker.opinions.belief.base_variance"),
+    "opinion_clock": Entry("tracker.opinions.clock"),
+    "influence_level": Entry("tracker.opinions.influence.level"),
+    "influence_fresh": Entry("tracker.opinions.influence.pending"),
+    "influence_push": Entry("tracker.opinions.influence.control"),
+    "influence_clock": Entry("tracker.opinions.influence.clock"),
+    "planned_state": Entry("planned.state"),
+    "planned_intensity": Entry("planned.intensity"),
+    "planned_base": Entry("planned.base"),
+    "planned_present": Entry("planned.present"),
+    "policy_times": Entry("policy.times"),
+    "policy_gain": Entry("policy.gain"),
+    "policy_offset": Entry("policy.offset"),
+    "decisions": Entry("decisions"),
+    "planned_at": Entry("planned_at"),
+    "posts": Entry("posts", optional=True),
+    "replans": Entry("replans", optional=True),
+    "failed_replans": Entry("failed_replans", optional=True),
+}
+
+
+def saved_state(loop: RecedingHorizon) -> dict[str, np.ndarray]:
+    """A copy of every array that the table names."""
+    return {key: np.array(getattr(owner, name)) for key, owner, name in _places(loop)}
+
+
+def restore(loop: RecedingHorizon, state: Mapping[str, np.ndarray]) -> None:
+    """Fill in a loop that stands at the start, and that already has the saved policy."""
+    for key, owner, name in _places(loop):
+        if owner is loop.policy or (STATE[key].optional and key not in state):
+            continue
+        old = getattr(owner, name)
+        if isinstance(old, np.ndarray):
+            old[...] = np.reshape(state[key], old.shape)
+        else:
+            setattr(owner, name, type(old)(state[key]))
+
+
+def _places(loop: RecedingHorizon) -> Iterator[tuple[str, object, str]]:
+    """Each key that this loop has, with the object that holds it and the attribute's name."""
+    for key, entry in STATE.items():
+        *path, name = entry.place.split(".")
+        owner = loop
+        for step in path:
+            owner = None if owner is None else getattr(owner, step)
+        if owner is not None and getattr(owner, name) is not None:
+            yield key, owner, name
