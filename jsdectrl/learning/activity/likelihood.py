@@ -17,6 +17,7 @@ from jsdectrl.errors import InputError
 from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.kernel import Scale, fade
 from jsdectrl.model.hawkes.process import Hawkes
+from jsdectrl.model.process import Model
 from jsdectrl.numerics.sparse import Pattern
 
 PerEvent = Float[Array, " events"]
@@ -52,7 +53,8 @@ def log_likelihood(activity: Hawkes, events: Events) -> Float[Array, ""]:
             a function of time is integrated numerically, and a `Schedule` exactly.
         events: The posts.
     """
-    if not isinstance(activity, Hawkes) or not isinstance(events, Events):
+    posts = activity.describe().activity if isinstance(activity, Model) else None
+    if posts is not activity or not isinstance(events, Events):
         raise InputError(
             f"log_likelihood takes a Hawkes and Events, not {type(activity).__name__} and "
             f"{type(events).__name__}. Of an Opinion pass its activity, and of a Log its events."
