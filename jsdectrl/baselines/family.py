@@ -47,7 +47,7 @@ class PolicyFamily(eqx.Module):
     bounds: Bounds | None
 
     def __call__(self, parameters: Float[Array, " parameters"]) -> LinearPolicy:
-        cosines = _cosines(len(self.times))
+        cosines = _cosine_basis(len(self.times))
         # A negative gain would make a candidate diverge, and teach the search nothing.
         alpha = jnp.maximum(parameters[:_GAIN_COSINES] @ cosines[:_GAIN_COSINES], 0)[:, None]
         betas = parameters[_GAIN_COSINES:].reshape(-1, _COSINES) @ cosines
@@ -83,13 +83,14 @@ def search_space(problem: Problem, feedback: bool) -> SearchSpace:
     return SearchSpace(family, axes, np.r_[np.ones(len(gains)), spread])
 
 
-def _cosines(nodes: int) -> Float[np.ndarray, "cosines nodes"]:
+def _cosine_basis(nodes: int) -> Float[np.ndarray, "cosines nodes"]:
     order = np.arange(_COSINES)[:, None]
     return np.cos(order * np.linspace(0, np.pi, nodes)) / (1 + order)
 
 
 @eqx.filter_jit
 def _build_family(problem: Problem, nodes: int, feedback: Array) -> tuple[PolicyFamily, Array]:
+    """The family on this many times, and the Hessian of the cost in its open-loop parameters."""
     scales = user_scales(problem, nodes)
     rest = jax.vmap(lambda t: jnp.broadcast_to(problem.model.rest(t), problem.users))(scales.times)
     slope = jax.vmap(lambda t, x: cost_slope(problem.objective, t, x))(scales.times, rest)
@@ -123,12 +124,12 @@ def _features(
         def through(t: Array, states: Array, slopes: Array) -> tuple[Array, Array]:
             network, terms = dynamics.network(t), dynamics.terms(t)
             rate = jnp.broadcast_to(terms.slope, problem.users)[:, None]
-            heard = network @ (rate * states).at[:, 0].add(terms.level)
-            return heard, rate * network.transposed(memory[:, None] * slopes)
+            incoming = network @ (rate * states).at[:, 0].add(terms.level)
+            return incoming, rate * network.transposed(memory[:, None] * slopes)
 
         states = jnp.stack([settled, fading * (x0 - settled[0])], axis=2)
-        heard, reached = jax.vmap(through)(times, states, own)
-        pushed += heard
+        incoming, reached = jax.vmap(through)(times, states, own)
+        pushed += incoming
     pushed *= (scales.curvature * memory)[:, None]
     features = jnp.concatenate([own, pushed, reached, (memory * moving)[..., None]], axis=2)
     return jnp.moveaxis(features, 2, 0)
@@ -139,7 +140,7 @@ def _hessian(
 ) -> Float[Array, "directions directions"]:
     """The curvature of the cost in the βs, were there no network."""
     objective, times = problem.objective, scales.times
-    cosines, lengths = jnp.asarray(_cosines(len(times))), jnp.diff(times, prepend=times[:1])
+    cosines, lengths = jnp.asarray(_cosine_basis(len(times))), jnp.diff(times, prepend=times[:1])
     durations = jnp.maximum(quadrature(times), 0)
     weights = (objective.running * durations).at[-1].add(objective.terminal)
 

@@ -142,11 +142,11 @@ def _unit_rule(problem: Problem, evaluator: Evaluator) -> ThresholdPolicy:
     evaluator.spent += paths
     reference = optimal.running_state_cost.mean(axis=0) / optimal.durations
     once = jnp.ones_like(problem.horizon)
-    push = _mean_push(problem)
+    push = _time_averaged_push(problem)
     return ThresholdPolicy(problem.objective, optimal.times, reference, push, once, problem.bounds)
 
 
 @eqx.filter_jit
-def _mean_push(problem: Problem) -> Vector:
+def _time_averaged_push(problem: Problem) -> Vector:
     scales = user_scales(problem, _NODES)
     return jnp.sum(quadrature(scales.times)[:, None] * scales.push, axis=0) / problem.horizon

@@ -70,6 +70,7 @@ def _default_steps(problem: Problem) -> int:
 
 @eqx.filter_jit
 def _iterate(given: Problem, steps: int, nodes: int) -> tuple[LinearPolicy, Bool[Array, ""]]:
+    """The optimal policy of the discrete-time problem, and whether the recursion converged."""
     problem = centre_problem(given, 0.0, nodes)
     grid = make_grid(problem, steps)
     middles, (stages, last) = grid.times[:-1] + grid.length / 2, curvatures(problem, grid)

@@ -54,7 +54,7 @@ def reproduce(
         The seed, the versions, the files' names, each figure's main table, and any warnings.
     """
     logs, folder = logs or {}, Path(folder)
-    chosen = _chosen(figures, logs)
+    chosen = _figure_numbers(figures, logs)
     run = Experiment(as_count("seed", seed, 0), progress, **(_QUICK if quick else {}))
     check_writable(folder / f"figure{chosen[0]}.json")
     provenance = {"seed": run.seed, "quick": quick, "versions": versions()}
@@ -73,7 +73,7 @@ def reproduce(
     return results
 
 
-def _chosen(figures: Iterable[int], logs: Mapping[str, Log]) -> list[int]:
+def _figure_numbers(figures: Iterable[int], logs: Mapping[str, Log]) -> list[int]:
     chosen = list(dict.fromkeys(figures)) or [n for n in _FIGURES if logs or n not in _ON_LOGS]
     for number in chosen:
         if number not in _FIGURES:

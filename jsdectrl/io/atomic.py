@@ -30,11 +30,11 @@ def write_atomically(path: str | os.PathLike[str], data: bytes | str) -> None:
     Text is written as UTF-8, and missing folders are made.
     """
     content = data.encode(errors="backslashreplace") if isinstance(data, str) else data
-    with _explained(path):
+    with _explaining_write_errors(path):
         if _is_stream(Path(path)):
             Path(path).write_bytes(content)
             return
-        target = _target(path)
+        target = _resolved_file(path)
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.with_name(f".jsdectrl-{uuid.uuid4().hex[:12]}.tmp")
         try:
@@ -51,9 +51,9 @@ def write_atomically(path: str | os.PathLike[str], data: bytes | str) -> None:
 
 def check_writable(path: str | os.PathLike[str]) -> None:
     """Refuse a file that could not be written, before the work that fills it. Makes nothing."""
-    with _explained(path):
+    with _explaining_write_errors(path):
         if not _is_stream(Path(path)):
-            folder = next(parent for parent in _target(path).parents if parent.exists())
+            folder = next(parent for parent in _resolved_file(path).parents if parent.exists())
             with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
                 probe.write(b"0")
 
@@ -63,7 +63,7 @@ def _is_stream(path: Path) -> bool:
     return path.is_char_device() or path.is_fifo()
 
 
-def _target(path: str | os.PathLike[str]) -> Path:
+def _resolved_file(path: str | os.PathLike[str]) -> Path:
     target = Path(os.path.realpath(Path(path).expanduser()))
     if target.is_dir():
         raise OSError(errno.EISDIR, "It is a folder")
@@ -71,7 +71,7 @@ def _target(path: str | os.PathLike[str]) -> Path:
 
 
 @contextmanager
-def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
+def _explaining_write_errors(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -85,7 +85,7 @@ def _explained(path: str | os.PathLike[str]) -> Iterator[None]:
 def staged(folder: Path) -> Iterator[Path]:
     """An empty folder to write to, whose files move into `folder` if the block ends well."""
     folder = folder.expanduser()
-    with _explained(folder):
+    with _explaining_write_errors(folder):
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".jsdectrl-", dir=folder) as stage:
             yield Path(stage)

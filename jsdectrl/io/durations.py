@@ -45,7 +45,7 @@ def parse_duration(duration: str | float, clock: Clock) -> float:
     try:
         length = float(duration)
     except ValueError:
-        seconds = _seconds(str(duration))
+        seconds = _parse_seconds(str(duration))
         if clock.seconds is None:
             raise InputError(
                 f"The duration {duration!r} has a unit, but the log's times are plain numbers. "
@@ -58,7 +58,7 @@ def parse_duration(duration: str | float, clock: Clock) -> float:
     return length
 
 
-def _seconds(duration: str) -> float:
+def _parse_seconds(duration: str) -> float:
     parts = [(float(count), unit_named(word)) for count, word in _PART.findall(duration)]
     if not parts or _PART.sub("", duration) or any(unit is None for _, unit in parts):
         raise InputError(

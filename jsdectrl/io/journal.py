@@ -22,7 +22,7 @@ def read_journal(folder: Path, fingerprint: str) -> dict[int, Any]:
         raise InputError(
             f"Cannot read {folder / NAME}: {error.strerror}. Choose another folder."
         ) from None
-    header, *entries = [*map(_parsed, lines)] or [{}]
+    header, *entries = [*map(_parse_entry, lines)] or [{}]
     if header.get("scenario") != fingerprint:
         raise InputError(
             f"{folder} holds the sweep of another scenario: a setting, the seed, a file that it "
@@ -34,14 +34,14 @@ def read_journal(folder: Path, fingerprint: str) -> dict[int, Any]:
 
 def start_journal(folder: Path, fingerprint: str, finished: Mapping[int, Any]) -> None:
     """Write it afresh, so that what is added follows a whole line."""
-    write_atomically(folder / NAME, json.dumps({"scenario": fingerprint}) + "\n" + _lines(finished))
+    write_atomically(folder / NAME, json.dumps({"scenario": fingerprint}) + "\n" + _jsonl(finished))
 
 
 def add_to_journal(folder: Path, finished: Mapping[int, Any]) -> None:
     """Append these cases, and wait until the disk has them."""
     try:
         with (folder / NAME).open("ab") as file:
-            file.write(_lines(finished).encode())
+            file.write(_jsonl(finished).encode())
             file.flush()
             os.fsync(file.fileno())
     except OSError as error:
@@ -51,12 +51,12 @@ def add_to_journal(folder: Path, finished: Mapping[int, Any]) -> None:
         ) from None
 
 
-def _lines(finished: Mapping[int, Any]) -> str:
+def _jsonl(finished: Mapping[int, Any]) -> str:
     entries = ({"case": case, "result": result} for case, result in finished.items())
     return "".join(json.dumps(entry) + "\n" for entry in entries)
 
 
-def _parsed(line: bytes) -> dict[str, Any]:
+def _parse_entry(line: bytes) -> dict[str, Any]:
     try:
         entry = json.loads(line)
     except ValueError:

@@ -24,7 +24,7 @@ _WEIGHTS = {"weight": "weights", "controlweight": "control_weights"}
 def read_mask(path: Path, ids: Sequence[str], notes: Notes) -> Bool[np.ndarray, " users"]:
     """Which users a file lists, one id a line, with or without the header `user`."""
     mask = np.zeros(len(ids), bool)
-    mask[_listed_users(_as_lines(path, ids, notes) or _open(path, notes), ids)] = True
+    mask[_listed_users(_as_lines(path, ids, notes) or _open_user_table(path, notes), ids)] = True
     return mask
 
 
@@ -32,7 +32,7 @@ def read_weights(
     path: Path, ids: Sequence[str], notes: Notes
 ) -> dict[str, Float[np.ndarray, " users"]]:
     """An objective's `weights` and `control_weights`, which are 1 where the file gives none."""
-    table = _open(path, notes)
+    table = _open_user_table(path, notes)
     headers = [simplified(header).removesuffix("s") for header in table.header]
     if not _WEIGHTS.keys() & headers:
         raise InputError(
@@ -71,7 +71,7 @@ def _as_lines(path: Path, ids: Sequence[str], notes: Notes) -> Table | None:
     return Table(path.name, "a list", ["user"], [names], np.add(kept, 1), notes)
 
 
-def _open(path: Path, notes: Notes) -> Table:
+def _open_user_table(path: Path, notes: Notes) -> Table:
     table = open_table(path, path.name, {*_USER, *_WEIGHTS}, None, notes)
     if table is None or not len(table):
         raise InputError(f"{path} lists no users. Give one a line.")

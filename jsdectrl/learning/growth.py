@@ -54,9 +54,9 @@ def grow(
         x0 = intensity if parts.opinion is None else source.opinion_at(start)
         model = model.observed(np.asarray(intensity, problem.x0.dtype))  # pyright: ignore
     if kind == "births":
-        given |= _births(source.events, start)
+        given |= _birth_arguments(source.events, start)
     else:
-        given |= _links(source, parts) | {"horizon": problem.horizon}
+        given |= _link_arguments(source, parts) | {"horizon": problem.horizon}
     given["model"] = model
     grown = Growing(**given)
     return Problem(
@@ -90,7 +90,7 @@ def link_rates(events: Events, addressees: Int[np.ndarray, " events"]) -> tuple[
     return made / np.where(at_risk > 0, at_risk, np.inf), (makers, codes % users)
 
 
-def _births(events: Events, start: float | None) -> dict[str, Any]:
+def _birth_arguments(events: Events, start: float | None) -> dict[str, Any]:
     present = birth_times(events) <= (events.horizon if start is None else start)
     if present.all():
         raise InputError(
@@ -100,7 +100,7 @@ def _births(events: Events, start: float | None) -> dict[str, Any]:
     return {"birth_rate": birth_rate(events), "present": present}
 
 
-def _links(source: Fitted | Log, parts: Description) -> dict[str, Any]:
+def _link_arguments(source: Fitted | Log, parts: Description) -> dict[str, Any]:
     addressees = np.full(len(source.events), -1) if source.addressees is None else source.addressees
     rates, pairs = link_rates(source.events, addressees)
     if not len(pairs[0]):

@@ -55,6 +55,7 @@ def lbfgs_maximum(
 
 
 def _direction(here: Evaluation, memory: deque[tuple[Point, Point, float]]) -> Point:
+    """The L-BFGS direction of ascent, by the two-loop recursion (Nocedal, 1980)."""
     direction, shares = here.gradient.copy(), []
     for step, change, curvature in reversed(memory):
         shares.append(step @ direction / curvature)

@@ -91,6 +91,7 @@ class OpinionTracker:
         return self.belief.base + self.influence.at(t) + self.belief.deviation
 
     def _predicted(self, users: Users, t: float) -> Belief:
+        """The Kalman prediction of these users' opinions at t, to which their clocks move."""
         kept = fade(self.parameters.decay, t - self.clock[users])
         self.clock[users] = t
         return self.belief.of_users(users).predicted(kept, self.parameters.stationary[users])

@@ -39,11 +39,11 @@ def as_array(name: str, value: Any, sign: Sign = "any") -> Float[Array, "..."]:
         ) from None
     seen = concrete(array)
     if seen is not None:
-        _refuse(name, seen, ~np.isfinite(seen), "finite", "Replace or remove that value.")
+        _refuse_entries(name, seen, ~np.isfinite(seen), "finite", "Replace or remove that value.")
         if sign == "positive":
-            _refuse(name, seen, seen <= 0, "positive", "Give a value above 0.")
+            _refuse_entries(name, seen, seen <= 0, "positive", "Give a value above 0.")
         if sign == "not negative":
-            _refuse(name, seen, seen < 0, "zero or more", "Give no negative value.")
+            _refuse_entries(name, seen, seen < 0, "zero or more", "Give no negative value.")
     return array
 
 
@@ -55,7 +55,7 @@ def _as_floats(value: Any) -> Float[Array, "..."]:
     return jnp.asarray(value, dtype=float)
 
 
-def _refuse(name: str, values: np.ndarray, bad: np.ndarray, rule: str, cure: str) -> None:
+def _refuse_entries(name: str, values: np.ndarray, bad: np.ndarray, rule: str, cure: str) -> None:
     if bad.any():
         where = tuple(np.argwhere(bad)[0].tolist())
         subject = f"entry {', '.join(map(str, where))}" if where else "it"

@@ -44,9 +44,9 @@ class Events(eqx.Module):
         start: float = 0.0,
         population: int | None = None,
     ) -> None:
-        times = _column("times", times, None)
-        users = _user_numbers(_column("users", users, len(times)))
-        marks = None if marks is None else _column("marks", marks, len(times))
+        times = _as_column("times", times, None)
+        users = _user_numbers(_as_column("users", users, len(times)))
+        marks = None if marks is None else _as_column("marks", marks, len(times))
         self.start, self.horizon = _window(times, start, horizon)
         if marks is not None and np.isinf(marks).any():
             raise InputError("marks holds an infinite value. Use NaN for a post with no opinion.")
@@ -61,7 +61,7 @@ class Events(eqx.Module):
         return len(self.times)
 
 
-def _column(name: str, values: Any, length: int | None) -> Float[np.ndarray, " events"]:
+def _as_column(name: str, values: Any, length: int | None) -> Float[np.ndarray, " events"]:
     try:
         column = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -84,7 +84,8 @@ def _user_numbers(users: Float[np.ndarray, " events"]) -> Int[np.ndarray, " even
 
 
 def _window(times: Float[np.ndarray, " events"], start: Any, horizon: Any) -> tuple[float, float]:
-    start, horizon = _column("start and horizon", [start, horizon], 2).tolist()
+    """The start and the horizon as floats, checked to enclose every event."""
+    start, horizon = _as_column("start and horizon", [start, horizon], 2).tolist()
     if not -np.inf < start < horizon < np.inf:
         raise InputError(f"horizon ({horizon:g}) must be finite and later than start ({start:g}).")
     if not np.isfinite(times).all():

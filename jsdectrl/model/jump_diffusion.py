@@ -84,10 +84,10 @@ class JumpDiffusion(Model):
         self.rate = float(as_scalar("rate", rate, "not negative"))
         given = Parts(0.0 if drift is None else drift, diffusion, jump, intensity)
         self.parts = Parts(*map(_as_part, Parts._fields, given))
-        shapes = Parts(*map(partial(_shape, users), Parts._fields, self.parts))
+        shapes = Parts(*map(partial(_part_shape, users), Parts._fields, self.parts))
         check_per_user("drift", shapes.drift, users)
-        self.sources = _columns("diffusion", shapes.diffusion, users)
-        self.kinds = _columns("jump", shapes.jump, users)
+        self.sources = _column_count("diffusion", shapes.diffusion, users)
+        self.kinds = _column_count("jump", shapes.jump, users)
         if shapes.intensity not in (None, (), (self.kinds,)):
             raise InputError(
                 f"intensity has shape {shapes.intensity}, and jump describes {self.kinds} kinds of "
@@ -100,10 +100,10 @@ class JumpDiffusion(Model):
         return self.size
 
     def drift(self, t: Time, x: Vector) -> Vector:
-        return jnp.broadcast_to(_value(self.parts.drift, t, x), self.users)
+        return jnp.broadcast_to(_value_at(self.parts.drift, t, x), self.users)
 
     def intensity(self, hidden: PyTree, t: Time, x: Columns) -> Columns:
-        rates = jax.vmap(partial(self._rates, t), 1, 1)(x)
+        rates = jax.vmap(partial(self._intensities, t), 1, 1)(x)
         return jnp.pad(rates, ((0, max(self.users - self.kinds, 0)), (0, 0)))
 
     def kick(self, hidden: PyTree, x: Columns, step: Step) -> Kick:
@@ -111,8 +111,8 @@ class JumpDiffusion(Model):
 
         def half(now: Columns, number: Array) -> tuple[Columns, Array]:
             noise, length = step.noise.fork(number), step.length / halves
-            jumps, scored = self._jumps(step.time, x, now, noise, length)
-            return now + jumps + self._diffusion(step.time, x, now, noise, length), scored
+            jumps, scored = self._jump_increment(step.time, x, now, noise, length)
+            return now + jumps + self._wiener_increment(step.time, x, now, noise, length), scored
 
         end, scores = jax.lax.scan(half, x, jnp.arange(halves))
         return Kick(end - x, hidden, scores.sum(axis=0))
@@ -130,40 +130,40 @@ class JumpDiffusion(Model):
     def coefficients(self, horizon: Time) -> Callable[[Time, Vector], Coefficients]:
         return lambda t, x: Coefficients(
             self.drift(t, x),
-            partial(_along, _value(self.parts.diffusion, t, x)),
+            partial(_along, _value_at(self.parts.diffusion, t, x)),
             self.sources,
-            partial(_along, _value(self.parts.jump, t, x)),
-            self._rates(t, x),
+            partial(_along, _value_at(self.parts.jump, t, x)),
+            self._intensities(t, x),
         )
 
-    def _rates(self, t: Time, x: Vector) -> Float[Array, " kinds"]:
-        return _floored(jnp.broadcast_to(_value(self.parts.intensity, t, x), self.kinds))
+    def _intensities(self, t: Time, x: Vector) -> Float[Array, " kinds"]:
+        return _floored_at_zero(jnp.broadcast_to(_value_at(self.parts.intensity, t, x), self.kinds))
 
     # A kick's second half runs at twice the present rates and variances less those at its start.
     # That makes it of second order: the weak trapezoidal rule of Anderson and Mattingly (2011).
 
-    def _jumps(
+    def _jump_increment(
         self, t: Time, first: Columns, now: Columns, noise: Noise, length: Array
     ) -> tuple[Columns, Float[Array, " paths"]]:
         if not self.kinds:
             return jnp.zeros_like(now), jnp.zeros(now.shape[1])
-        rates = jax.vmap(partial(self._rates, t), 1, 1)
-        mean = _floored(2 * rates(now) - rates(first)) * length
+        rates = jax.vmap(partial(self._intensities, t), 1, 1)
+        mean = _floored_at_zero(2 * rates(now) - rates(first)) * length
         counts = poisson(noise, mean)
-        jump = jax.vmap(lambda x, counts: _along(_value(self.parts.jump, t, x), counts), 1, 1)
+        jump = jax.vmap(lambda x, counts: _along(_value_at(self.parts.jump, t, x), counts), 1, 1)
         return jump(now, counts), score(counts, mean)
 
-    def _diffusion(
+    def _wiener_increment(
         self, t: Time, first: Columns, now: Columns, noise: Noise, length: Array
     ) -> Columns:
         if not self.sources:
             return jnp.zeros_like(now)
 
         def increment(first: Vector, now: Vector, normal: Array) -> Vector:
-            g = _value(self.parts.diffusion, t, now)
+            g = _value_at(self.parts.diffusion, t, now)
             if _is_matrix(g):
                 return g @ normal
-            earlier = _value(self.parts.diffusion, t, first)
+            earlier = _value_at(self.parts.diffusion, t, first)
             growth = 2 - (earlier / jnp.where(g == 0, 1, g)) ** 2
             return jnp.where(growth > 0, g * jnp.sqrt(jnp.where(growth > 0, growth, 1)), 0) * normal
 
@@ -180,19 +180,19 @@ def _as_part(name: str, part: Any) -> Any:
     return as_array(name, part, "not negative" if name == "intensity" else "any")
 
 
-def _value(part: Any, t: Time, x: Vector) -> Any:
+def _value_at(part: Any, t: Time, x: Vector) -> Any:
     value = 0.0 if part is None else part(t, x) if callable(part) else part
     return value if isinstance(value, Network) else jnp.asarray(value, dtype=float)
 
 
-def _shape(users: int, name: str, part: Any) -> tuple[int, ...] | None:
+def _part_shape(users: int, name: str, part: Any) -> tuple[int, ...] | None:
     if part is None:
         return None
-    result = traced_result(name, partial(_value, part), users, "(t, x)")
+    result = traced_result(name, partial(_value_at, part), users, "(t, x)")
     return (result.users,) * 2 if isinstance(result, Network) else result.shape
 
 
-def _columns(name: str, shape: tuple[int, ...] | None, users: int) -> int:
+def _column_count(name: str, shape: tuple[int, ...] | None, users: int) -> int:
     if shape is None:
         return 0
     if len(shape) > 2 or shape[:1] not in ((), (users,)):
@@ -208,8 +208,9 @@ def _is_matrix(value: Array | Network) -> bool:
 
 
 def _along(directions: Any, amounts: Array) -> Vector:
+    """`directions @ amounts`, where a number or a vector stands for a diagonal matrix."""
     return directions @ amounts if _is_matrix(directions) else directions * amounts
 
 
-def _floored(rates: Array) -> Array:
+def _floored_at_zero(rates: Array) -> Array:
     return jnp.where(rates < 0, 0, rates)

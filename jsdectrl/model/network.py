@@ -37,7 +37,7 @@ class Network(eqx.Module):
         if isinstance(matrix, Network):
             self.weights, self.pattern = matrix.weights, matrix.pattern
         elif isinstance(matrix, Tracer):
-            size = _side(matrix.shape)
+            size = _size_of_square(matrix.shape)
             self.weights = as_array("A network's weights", matrix).ravel()
             self.pattern = make_pattern(size * np.arange(size + 1), np.tile(np.arange(size), size))
         else:
@@ -117,7 +117,7 @@ class Network(eqx.Module):
 NetworkLike = Network | sp.sparray | sp.spmatrix | Numbers
 
 
-def _side(shape: tuple[int, ...]) -> int:
+def _size_of_square(shape: tuple[int, ...]) -> int:
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise InputError(
             f"A network is a square matrix of one user or more, but this one has shape {shape}. "
@@ -134,7 +134,7 @@ def _as_csr(matrix: Any) -> sp.csr_array:
             raise InputError(
                 f"A network is a dense array or a SciPy sparse matrix, not {matrix!r:.60}."
             ) from None
-    _side(matrix.shape)
+    _size_of_square(matrix.shape)
     csr = sp.csr_array(matrix, dtype=np.float64, copy=True)
     csr.sum_duplicates()
     return csr

@@ -103,19 +103,19 @@ def sampled(value: Varying, horizon: float, count: int) -> Float[np.ndarray, "ti
 
 def check_course(name: str, value: Varying, horizon: float, sign: Sign = "any") -> None:
     """Refuse a function of time that is not finite, or of the wrong sign, within the horizon."""
-    if callable(value) and (course := sampled(value, horizon, 65)) is not None:
-        as_array(f"{name}, read at 65 times over the horizon,", course, sign)
+    if callable(value) and (values := sampled(value, horizon, 65)) is not None:
+        as_array(f"{name}, read at 65 times over the horizon,", values, sign)
 
 
 def change_rate(value: Varying, horizon: float) -> float:
     """The parameter's angular frequency, from its total variation: 2π / period for a cycle."""
     if not callable(value):
         return 0.0
-    course = sampled(lambda t: jnp.ravel(value(t))[:64], horizon, 4099)
-    if course is None:
+    values = sampled(lambda t: jnp.ravel(value(t))[:64], horizon, 4099)
+    if values is None:
         return 0.0
-    span = np.ptp(course, axis=0)
-    travelled = np.abs(np.diff(course, axis=0)).sum(axis=0)
+    span = np.ptp(values, axis=0)
+    travelled = np.abs(np.diff(values, axis=0)).sum(axis=0)
     return float(np.pi * np.max(travelled / np.where(span > 0, span, 1)) / horizon)
 
 

@@ -26,6 +26,7 @@ def guard(name: str, values: Any, silent: ArrayLike) -> Any:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _guarded(name: str, values: Array, silent: Array) -> Array:
+    """The values, whose derivative is refused, or NaN under `jit`, wherever `silent` holds."""
     return values
 
 

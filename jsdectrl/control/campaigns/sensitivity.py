@@ -77,7 +77,7 @@ class Sensitivities:
         total = own + on_others
         return [
             UserEffect(int(user), float(total[user]), float(own[user]), float(on_others[user]))
-            for user in _largest(total, count)
+            for user in _indices_of_largest(total, count)
         ]
 
     def top_edges(self, count: int = 10) -> list[EdgeEffect]:
@@ -85,7 +85,7 @@ class Sensitivities:
         found = [
             EdgeEffect(name, int(edges.col[at]), int(edges.row[at]), float(edges.data[at]))
             for name, edges in self._edge_effects().items()
-            for at in _largest(edges.data, count)
+            for at in _indices_of_largest(edges.data, count)
         ]
         return sorted(found, key=lambda edge: -abs(edge.effect))[:count]
 
@@ -136,5 +136,5 @@ def _is_per_user(path: tuple, part: Any) -> bool:
     return getattr(path[-1], "name", None) in _PER_USER and eqx.is_inexact_array(part)
 
 
-def _largest(values: Float[np.ndarray, " values"], count: int) -> np.ndarray:
+def _indices_of_largest(values: Float[np.ndarray, " values"], count: int) -> np.ndarray:
     return np.argsort(-np.abs(values), kind="stable")[: as_count("count", count)]

@@ -38,8 +38,8 @@ class Foresight(Policy):
         )
 
     def begin(self, x: Vector, intensity: Float[Array, "times users"]) -> LinearPolicy:
-        course = Schedule(jnp.linspace(0, self.problem.horizon, len(intensity)), intensity)
-        known = eqx.tree_at(lambda problem: problem.model.activity.base, self.problem, course)
+        schedule = Schedule(jnp.linspace(0, self.problem.horizon, len(intensity)), intensity)
+        known = eqx.tree_at(lambda problem: problem.model.activity.base, self.problem, schedule)
         return plan_for_path(known, self.method, 0.0, self.fallback)
 
     def act(self, memory: LinearPolicy, t: Time, x: Vector) -> Vector:

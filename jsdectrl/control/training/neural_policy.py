@@ -124,12 +124,12 @@ def _problem_features(problem: Problem, network: NetworkLike | None) -> ProblemF
         )
     frame = policy_units(problem, _NODES)
     return ProblemFeatures(
-        problem, frame, *_user_features(network, frame.control, problem.objective.weights)
+        problem, frame, *_network_and_traits(network, frame.control, problem.objective.weights)
     )
 
 
 @eqx.filter_jit
-def _user_features(
+def _network_and_traits(
     network: Network | None, control: Vector, weights: Array
 ) -> tuple[Network | None, Float[Array, "traits users"]]:
     incoming = outgoing = ones = jnp.ones_like(control)

@@ -57,7 +57,7 @@ def figure2(run: Experiment) -> FigureOutput:
     for setting, network, model, rho in settings:
         for task in run.tasks:
             run.progress("Figure 2", len(cases), total)
-            comparison = _compare_all(paper_problem(model, task, rho), run)
+            comparison = _compare_methods(paper_problem(model, task, rho), run)
             cases.append(_Case(setting, f"{network}, ρ = {rho:g}", task, comparison))
         files[f"figure2_{setting}.png"] = render(_draw_setting(cases[-len(run.tasks) :]), "png")
     costs = [
@@ -65,7 +65,7 @@ def figure2(run: Experiment) -> FigureOutput:
         for case in cases
         for name, row in case.comparison.summary().items()
     ]
-    files["figure2_rollouts.png"] = render(_draw_spending(cases, len(run.tasks)), "png")
+    files["figure2_rollouts.png"] = render(_draw_cost_by_rollouts(cases, len(run.tasks)), "png")
     files["figure2_costs.csv"] = as_csv(costs)
     for name, rows in ("over_time", _time_rows), ("paths", _path_rows), ("rollouts", _curve_rows):
         files[f"figure2_{name}.csv"] = as_csv([row for case in cases for row in rows(case)])
@@ -74,7 +74,7 @@ def figure2(run: Experiment) -> FigureOutput:
     return FigureOutput(files, costs, warnings)
 
 
-def _compare_all(problem: Problem, run: Experiment) -> Comparison:
+def _compare_methods(problem: Problem, run: Experiment) -> Comparison:
     alone = eqx.tree_at(lambda p: p.model.influence.weights, problem, replace_fn=lambda w: 0 * w)
     policies: dict[str, Any] = {"hjb": "hjb", "no_network": solve(alone).policy}
     for name, policy in run.policies(problem).items():
@@ -97,6 +97,7 @@ def _learning_curve(comparison: Comparison, name: str) -> tuple[np.ndarray, Floa
 
 
 def _time_rows(case: _Case) -> Iterator[Row]:
+    """Each method's instantaneous cost at each time: its mean, and its 5% and 95% quantiles."""
     for name, simulation in case.comparison.simulations.items():
         costs = instantaneous_costs(simulation, case.comparison.users)
         low, high = np.quantile(costs, [0.05, 0.95], axis=0)
@@ -105,12 +106,14 @@ def _time_rows(case: _Case) -> Iterator[Row]:
 
 
 def _path_rows(case: _Case) -> Iterator[Row]:
+    """The recorded users' opinions on one path under HJB."""
     optimal = case.comparison.simulations["hjb"]
     opinions, users = np.asarray(optimal.states)[0].T, np.arange(_SHOWN_USERS)[:, None]
     return long_rows(case.cells, user=users, time=optimal.times, opinion=opinions)
 
 
 def _curve_rows(case: _Case) -> Iterator[Row]:
+    """Each method's cost against the rollouts that it has spent."""
     for name in case.comparison.simulations:
         rollouts, costs = _learning_curve(case.comparison, name)
         yield from long_rows(case.cells | {"method": name}, rollouts=rollouts, cost=costs)
@@ -137,11 +140,11 @@ def _draw_setting(cases: list[_Case]) -> Figure:
     return figure
 
 
-def _draw_spending(cases: list[_Case], tasks: int) -> Figure:
+def _draw_cost_by_rollouts(cases: list[_Case], tasks: int) -> Figure:
     shape = {"size": (4.3, 3.4), "squeeze": False, "sharey": True}
     figure, panels = new_figure(tasks, len(cases) // tasks, **shape)
     for case, panel in zip(cases, panels.T.ravel(), strict=True):
-        _draw_curves(panel, case.comparison)
+        _draw_learning_curves(panel, case.comparison)
         panel.set_title(f"{case.task}: {case.heading}", size=10)
     for panel in panels[:, 0]:
         panel.set_ylabel("Share of HJB's saving missed (%)")
@@ -150,7 +153,7 @@ def _draw_spending(cases: list[_Case], tasks: int) -> Figure:
     return figure
 
 
-def _draw_curves(panel: Axes, comparison: Comparison) -> None:
+def _draw_learning_curves(panel: Axes, comparison: Comparison) -> None:
     summary = comparison.summary()
     best, idle = summary["hjb"]["cost"], summary["idle"]["cost"]
     for name in (name for name in summary if name not in ("idle", "no_network")):

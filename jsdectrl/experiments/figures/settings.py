@@ -69,8 +69,8 @@ def coupled_model(users: int, seed: int) -> Opinion:
     A post has 0.3 children, and the network gives back 80% of what an opinion loses by decay.
     """
     random, edges, branching = np.random.default_rng(seed), _DEGREE * users, 0.3
-    appeal = np.arange(1, users + 1) ** -0.5
-    sources = random.choice(users, edges, p=random.permutation(appeal) / appeal.sum())
+    popularity = np.arange(1, users + 1) ** -0.5
+    sources = random.choice(users, edges, p=random.permutation(popularity) / popularity.sum())
     ends = np.repeat(np.arange(users), _DEGREE), sources
     network = sp.csr_array((random.uniform(0, 2 / _DEGREE, edges), ends), shape=(users, users))
     influence = 0.8 * (1 - branching) * network

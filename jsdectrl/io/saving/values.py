@@ -47,10 +47,10 @@ def encode(value: Any, arrays: Arrays, place: str) -> Any:
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
         items = {key: encode(item, arrays, f"{place}[{key!r}]") for key, item in value.items()}
         return {"kind": "mapping", "items": items}
-    raise InputError(f"Cannot save {place}: {_refusal(value)}")
+    raise InputError(f"Cannot save {place}: {_why_it_cannot_be_saved(value)}")
 
 
-def _refusal(value: Any) -> str:
+def _why_it_cannot_be_saved(value: Any) -> str:
     name = type(value).__name__
     if callable(value) and (not isinstance(value, eqx.Module) or name.startswith("_")):
         return (

@@ -28,7 +28,7 @@ _NEEDS = {
 
 def explain(error: ValidationError) -> str:
     """One line for each fault."""
-    lines = list(dict.fromkeys(map(_sentence, error.errors())))
+    lines = list(dict.fromkeys(map(_error_message, error.errors())))
     more = [f"And {len(lines) - _MOST_SHOWN} more."] * (len(lines) > _MOST_SHOWN)
     return "\n".join(lines[:_MOST_SHOWN] + more)
 
@@ -42,7 +42,7 @@ def spelled(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False) if isinstance(value, str | bool) else str(value)
 
 
-def _sentence(fault: Any) -> str:
+def _error_message(fault: Any) -> str:
     parts = (part for part in fault["loc"] if not str(part).startswith(TAG))
     key = "".join(f"[{p}]" if isinstance(p, int) else f".{p}" for p in parts).removeprefix(".")
     kind, context = fault["type"], fault.get("ctx", {})

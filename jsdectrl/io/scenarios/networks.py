@@ -122,8 +122,8 @@ def as_matrix(
 
 def _hub_edges(users: int, count: int, rng: np.random.Generator) -> Codes:
     """In- and out-degrees follow independent power laws."""
-    appeal = np.arange(1, users + 1) ** (-1 / (_HUB_EXPONENT - 1))
-    shares = [rng.permutation(appeal) / appeal.sum() for _ in range(2)]
+    popularity = np.arange(1, users + 1) ** (-1 / (_HUB_EXPONENT - 1))
+    shares = [rng.permutation(popularity) / popularity.sum() for _ in range(2)]
     codes = np.zeros(0, np.int64)
     while len(codes) < count:
         affected, causes = (rng.choice(users, 2 * count, p=share) for share in shares)

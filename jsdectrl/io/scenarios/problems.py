@@ -24,7 +24,7 @@ _OBJECTIVES = {"track": Track, "maximize": Maximize, "cost": Cost}
 
 def build_problem(settings: Settings, arguments: Arguments) -> Problem:
     """The problem as far as it takes no solving: a budget is not yet met, nor the best chosen."""
-    model, table = _model(settings, arguments), settings.problem
+    model, table = _build_model(settings, arguments), settings.problem
     name = settings.only_one(*_OBJECTIVES)
     given = {"rho": 1.0} | arguments.of(name, getattr(settings, name))
     with at_key(f"[{name}]"):
@@ -35,7 +35,7 @@ def build_problem(settings: Settings, arguments: Arguments) -> Problem:
             "function's arguments, after a *."
         )
     x0 = arguments.argument("problem.x0", table.x0)
-    controlled = _mask("problem.controlled", table.controlled, arguments.population)
+    controlled = _user_mask("problem.controlled", table.controlled, arguments.population)
     bounds: Any = table.bounds and [
         arguments.argument(f"problem.bounds[{side}]", bound)
         for side, bound in enumerate(table.bounds)
@@ -44,7 +44,7 @@ def build_problem(settings: Settings, arguments: Arguments) -> Problem:
         return Problem(model, objective, x0, table.horizon, controlled, bounds=bounds)
 
 
-def _model(settings: Settings, arguments: Arguments) -> Model:
+def _build_model(settings: Settings, arguments: Arguments) -> Model:
     users = arguments.population.size
 
     def built(kind: type, name: str, but: str = "", **others: Any) -> Any:
@@ -64,7 +64,7 @@ def _model(settings: Settings, arguments: Arguments) -> Model:
             Opinion, "opinion", "content", activity=model, content=settings.opinion.content
         )
     if settings.growing:
-        present = _mask("growing.present", settings.growing.present, arguments.population)
+        present = _user_mask("growing.present", settings.growing.present, arguments.population)
         given = {
             "horizon": settings.problem.horizon,
             "present": False if present is None else present,
@@ -73,7 +73,7 @@ def _model(settings: Settings, arguments: Arguments) -> Model:
     return model
 
 
-def _mask(key: str, given: Any, population: Population) -> Bool[np.ndarray, " users"] | None:
+def _user_mask(key: str, given: Any, population: Population) -> Bool[np.ndarray, " users"] | None:
     if given is None:
         return None
     mask, users = np.zeros(population.size, bool), population.size

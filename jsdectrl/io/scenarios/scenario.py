@@ -51,14 +51,14 @@ class Scenario:
         """The scenario with another seed, unless that is None, and with more policies."""
         for name in baselines:
             check_choice("A baseline", name, POLICIES)
-        return _parse(self.path, self.text, seed, baselines)
+        return _parse_scenario(self.path, self.text, seed, baselines)
 
     def fingerprint(self) -> str:
         """Equal for scenarios with the same cases and files, however they are laid out."""
         digest, files = hashlib.sha256(), set()
         for case in self.cases:
-            digest.update(repr(_canonical({**dict(case.settings), "title": None})).encode())
-            files.update(_files(case.settings))
+            digest.update(repr(_with_sorted_keys({**dict(case.settings), "title": None})).encode())
+            files.update(_named_files(case.settings))
         for file in sorted(files):
             digest.update(hashlib.sha256(read_bytes(self.cases[0].sources.path(file))).digest())
         return digest.hexdigest()
@@ -75,31 +75,31 @@ def read_scenario(path: str | os.PathLike[str]) -> Scenario:
         text = as_utf8(data, path.name, "utf-8", Notes())[0].decode()
     except InputError:
         raise InputError(f"{path} is not Unicode text. Save it as UTF-8.") from None
-    return _parse(path, text, None, ())
+    return _parse_scenario(path, text, None, ())
 
 
-def _parse(path: Path, text: str, seed: int | None, baselines: Sequence[str]) -> Scenario:
+def _parse_scenario(path: Path, text: str, seed: int | None, baselines: Sequence[str]) -> Scenario:
     with at_key(path.name):
-        tables = _tables(text) | ({} if seed is None else {"seed": seed})
+        tables = _parse_toml(text) | ({} if seed is None else {"seed": seed})
         axes, seeds = _axes(tables.pop("sweep", {}))
     sources, cases = Sources(path.absolute().parent), []
     for values in product(*axes.values()):
         swept, changed = dict(zip(axes, values, strict=True)), tables
-        with at_key(_name(path, swept)):
+        with at_key(_case_name(path, swept)):
             for key, value in swept.items():
-                changed = _replaced(changed, key.split("."), value)
+                changed = _with_value_at(changed, key.split("."), value)
             first = _checked(changed)
             if baselines:
                 policies = [*first.run.policies, *baselines]
-                changed = _replaced(changed, ["run", "policies"], policies)
+                changed = _with_value_at(changed, ["run", "policies"], policies)
             for number in range(first.seed, first.seed + (seeds or 1)):
                 own = swept | ({"seed": number} if seeds else {})
                 settings = _checked(changed | {"seed": number})
-                cases.append(Case(_name(path, own), own, settings, sources))
+                cases.append(Case(_case_name(path, own), own, settings, sources))
     return Scenario(path, text, tuple(cases))
 
 
-def _tables(text: str) -> dict[str, Any]:
+def _parse_toml(text: str) -> dict[str, Any]:
     try:
         # Text that is pasted from a page brings these spaces along, which TOML does not allow.
         tables = tomllib.loads(text.replace("\xa0", " "))
@@ -126,7 +126,7 @@ def _axes(sweep: Any) -> tuple[dict[str, list[Any]], int | None]:
     """The lists of the [sweep] table by dotted key, and its number of seeds."""
     if not isinstance(sweep, dict):
         raise InputError("sweep must be a table. Write [sweep], and under it track.rho = [1, 10].")
-    axes = dict(_flattened(sweep))
+    axes = dict(_dotted_items(sweep))
     seeds = axes.pop("seeds", None)
     if "seed" in axes or (seeds is not None and (type(seeds) is not int or seeds < 1)):
         raise InputError(
@@ -146,15 +146,15 @@ def _axes(sweep: Any) -> tuple[dict[str, list[Any]], int | None]:
     return axes, seeds
 
 
-def _flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _dotted_items(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
         if isinstance(value, dict) and value:
-            yield from _flattened(value, f"{prefix}{key}.")
+            yield from _dotted_items(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
 
 
-def _replaced(table: Any, keys: list[str], value: Any) -> Any:
+def _with_value_at(table: Any, keys: list[str], value: Any) -> Any:
     if not keys:
         return value
     if not isinstance(table, dict):
@@ -162,25 +162,25 @@ def _replaced(table: Any, keys: list[str], value: Any) -> Any:
             f"The sweep sets {keys[0]!r} inside {spelled(table):.60}, which is not a table. "
             "Sweep that value as a whole."
         )
-    return table | {keys[0]: _replaced(table.get(keys[0], {}), keys[1:], value)}
+    return table | {keys[0]: _with_value_at(table.get(keys[0], {}), keys[1:], value)}
 
 
-def _name(path: Path, swept: dict[str, Any]) -> str:
+def _case_name(path: Path, swept: dict[str, Any]) -> str:
     values = ", ".join(f"{key} = {spelled(value):.60}" for key, value in swept.items())
     return f"{path.name} ({values})" if swept else path.name
 
 
-def _canonical(value: Any) -> Any:
+def _with_sorted_keys(value: Any) -> Any:
     if isinstance(value, Table | dict):
-        return sorted((key, _canonical(part)) for key, part in dict(value).items())
-    return [*map(_canonical, value)] if isinstance(value, list) else value
+        return sorted((key, _with_sorted_keys(part)) for key, part in dict(value).items())
+    return [*map(_with_sorted_keys, value)] if isinstance(value, list) else value
 
 
-def _files(value: Any) -> Iterator[str]:
+def _named_files(value: Any) -> Iterator[str]:
     if isinstance(value, FromFile):
         yield value.file
     elif isinstance(value, Python):
         yield value.python.rpartition(":")[0]
     elif isinstance(value, Table | dict):
         for part in dict(value).values():
-            yield from _files(part)
+            yield from _named_files(part)

@@ -45,7 +45,7 @@ class Sources:
     def __init__(self, folder: Path) -> None:
         self.folder, self.notes = folder, Notes()
         self.edge_list = cache(partial(read_edge_list, notes=self.notes))
-        self.module = cache(lambda file: _run_file(self.path(file)))
+        self.module = cache(lambda file: _import_file(self.path(file)))
         self.networks = lru_cache(maxsize=1)(self._networks)
 
     def path(self, file: str) -> Path:
@@ -81,6 +81,7 @@ class Sources:
 def _numbered(
     columns: list[pl.Series], users: int | None, seed: int
 ) -> tuple[Population, list[np.ndarray]]:
+    """The scenario's users, and each column of ids as their numbers."""
     if not columns:
         if users is None:
             raise InputError("users is missing. Add users = N at the top, or a network's file.")
@@ -96,7 +97,7 @@ def _numbered(
     return Population(users, None, seed), [np.array(ids, int)[end] for end in ends]
 
 
-def _run_file(path: Path) -> ModuleType:
+def _import_file(path: Path) -> ModuleType:
     try:
         code = compile(read_bytes(path), path, "exec", dont_inherit=True)
     except SyntaxError as error:

@@ -38,11 +38,11 @@ class Table(BaseModel):
     def _refuse_unknown_keys(cls, given: Any) -> Any:
         for key in given if isinstance(given, dict) else ():
             if key not in cls.model_fields:
-                raise ValueError(f"There is no key {key!r}. {cls._cure(key)}")
+                raise ValueError(f"There is no key {key!r}. {cls._advice_for_unknown_key(key)}")
         return given
 
     @classmethod
-    def _cure(cls, key: str) -> str:
+    def _advice_for_unknown_key(cls, key: str) -> str:
         homes = [
             f"[{name}]"
             for name, field in cls.model_fields.items()
@@ -108,6 +108,7 @@ def _spelling(name: str | int) -> str:
 
 
 def _realise(given: Any, population: Population, rng: np.random.Generator) -> Any:
+    """The array or `Schedule` that a number, a list or a form stands for."""
     if isinstance(given, Form):
         return given.realise(population, rng)
     if isinstance(given, list) and len(given) != population.size:

@@ -119,9 +119,9 @@ def fit_propagation(
             "No cascade reaches a second user after its sources, so there is no rate to fit. Check "
             "the cascade column, or widen the window."
         )
-    allowed = _allowed(log.network if network is None and log else network, seen.population)
-    scores = None if holdout is None else _held_out(seen, allowed, holdout, progress)
-    found, evidence = _fit(seen, allowed, progress)
+    allowed = _allowed_edges(log.network if network is None and log else network, seen.population)
+    scores = None if holdout is None else _holdout_scores(seen, allowed, holdout, progress)
+    found, evidence = _fit_tuned(seen, allowed, progress)
     rates, log_likelihood = found.rates.copy(), found.log_likelihood(evidence)
     rates.eliminate_zeros()
     doubts = {
@@ -143,7 +143,7 @@ def fit_propagation(
     )
 
 
-def _allowed(network: Any, users: int) -> sp.csr_array | None:
+def _allowed_edges(network: Any, users: int) -> sp.csr_array | None:
     edges = None if network is None else Network(network).to_scipy()
     if edges is not None and edges.shape != (users, users):
         raise InputError(
@@ -153,7 +153,7 @@ def _allowed(network: Any, users: int) -> sp.csr_array | None:
     return edges
 
 
-def _held_out(
+def _holdout_scores(
     cascades: Cascades, allowed: sp.csr_array | None, holdout: float, progress: Progress
 ) -> dict[str, float]:
     share = float(as_scalar("holdout", holdout))
@@ -167,7 +167,7 @@ def _held_out(
     infections, no_edges = int(np.sum(later.ages > 0)), sp.csr_array((cascades.population,) * 2)
     scores: dict[str, float] = {"cascades": len(later.windows), "infections": infections}
     for name, edges in ("model", allowed), ("no_network", no_edges):
-        found = _fit(earlier, edges, progress)[0]
+        found = _fit_tuned(earlier, edges, progress)[0]
         scores[name] = found.log_likelihood(sufficient_statistics(later, found.rates)) / infections
     return scores
 
@@ -178,9 +178,11 @@ def _split(cascades: Cascades, share: float) -> tuple[Cascades, Cascades] | None
     return parts if all((part.ages > 0).any() for part in parts) else None
 
 
-def _fit(
+def _fit_tuned(
     cascades: Cascades, allowed: sp.csr_array | None, progress: Progress
 ) -> tuple[_Estimate, CascadeStatistics]:
+    """The rates at the shrinkage that best predicts the latest cascades, and their statistics."""
+
     def path(
         cascades: Cascades, count: int, stage: str
     ) -> tuple[list[_Estimate], CascadeStatistics]:

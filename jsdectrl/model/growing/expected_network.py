@@ -46,11 +46,11 @@ class ExpectedNetwork(NamedTuple):
     """One for each row."""
 
     def __matmul__(self, x: Array) -> Array:
-        return self.first @ x + self._by_chance(self.possible @ x)
+        return self.first @ x + self._rows_times_chance(self.possible @ x)
 
     def transposed(self, y: Array) -> Array:
         """As in `Network`."""
-        return self.first.transposed(y) + self.possible.transposed(self._by_chance(y))
+        return self.first.transposed(y) + self.possible.transposed(self._rows_times_chance(y))
 
     def diagonal(self) -> Vector:
         """As in `Network`."""
@@ -68,5 +68,5 @@ class ExpectedNetwork(NamedTuple):
             + self.possible.spread(self.chance * (1 - self.chance) * jnp.diag(gain))
         )
 
-    def _by_chance(self, rows: Array) -> Array:
+    def _rows_times_chance(self, rows: Array) -> Array:
         return jnp.expand_dims(self.chance, range(1, rows.ndim)) * rows

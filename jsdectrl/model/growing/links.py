@@ -183,6 +183,7 @@ def _entries(network: Network) -> sp.csr_array:
 
 
 def _missing(candidates: Network, taken: sp.csr_array) -> tuple[Weights, Network]:
+    """The weights and the pattern of the candidate links that are not taken yet."""
     numbers = _entries(candidates)
     if numbers.shape != taken.shape:
         raise InputError(
@@ -216,4 +217,5 @@ def _has_entry(network: Network, rows: Array, columns: Array) -> Bool[Array, "sl
 
 
 def _by_row(rows: Array, values: Array, like: Columns) -> Columns:
+    """On each path, the sum of the values that belong to each row."""
     return jnp.zeros_like(like).at[rows, jnp.arange(like.shape[1])].add(values)

@@ -64,7 +64,7 @@ class Growing(Model):
     """A model in which users are born, and missing links appear, after exponential times.
 
     `P(i is born by t) = 1 − exp(−β_i t)`, and `P(a missing link [i, j] is there by t) =
-    1 − exp(−γ_i t)`. Until its birth a user stays at x0, and does not post, listen, cost or take
+    1 − exp(−γ_i t)`. Until its birth a user stays at x0, and does not post, react, cost or take
     control. `solve` plans for the expected network; `simulate` draws the times on each path.
 
     Args:

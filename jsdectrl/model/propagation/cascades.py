@@ -54,7 +54,7 @@ def as_cascades(data: Any, window: Any) -> Cascades:
     """From a log with a cascade column, or from infection times as `Propagation.sample` gives."""
     if window is not None:
         as_scalar("window", window, "positive")
-    found = _from_log(data) if isinstance(data, Log) else _from_times(data, window)
+    found = _cascades_of_log(data) if isinstance(data, Log) else _cascades_of_times(data, window)
     numbers, users, ages, windows, population = found
     windows = np.minimum(windows, np.inf if window is None else float(window))
     by_age = np.lexsort((users, ages, numbers))
@@ -90,7 +90,7 @@ def sufficient_statistics(cascades: Cascades, edges: sp.csr_array) -> CascadeSta
     return CascadeStatistics(users[ages > 0], causes[ages > 0], np.maximum(exposure, 0), waiting)
 
 
-def _from_log(log: Log) -> Cascades:
+def _cascades_of_log(log: Log) -> Cascades:
     if log.cascades is None or not (known := log.cascades >= 0).any():
         raise InputError(
             "The log has no cascades. Name the column that says which cascade an event belongs to "
@@ -103,7 +103,7 @@ def _from_log(log: Log) -> Cascades:
     return Cascades(numbers, users, times - starts[numbers], windows, log.events.population)
 
 
-def _from_times(data: Any, window: Any) -> Cascades:
+def _cascades_of_times(data: Any, window: Any) -> Cascades:
     try:
         times = np.asarray(data, np.float64)
     except (TypeError, ValueError):

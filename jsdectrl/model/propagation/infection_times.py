@@ -45,7 +45,7 @@ def earliest_arrivals(
 def sample_times(law: CascadeLaw, key: PRNGKeyArray, paths: int) -> Float[Array, "paths users"]:
     """The infection times of each path."""
     law = _refuse_derivative(law)
-    times = jax.lax.map(lambda batch: _draw(law, key, batch).T, _batches(law, paths))
+    times = jax.lax.map(lambda batch: _draw_times(law, key, batch).T, _path_batches(law, paths))
     return times.reshape(-1, law.rates.users)[:paths]
 
 
@@ -55,14 +55,14 @@ def infected_share(law: CascadeLaw, key: PRNGKeyArray, paths: int) -> Vector:
 
     @jax.checkpoint
     def add(sums: tuple[Vector, Array], batch: Array) -> tuple[tuple[Vector, Array], None]:
-        times = _draw(jax.lax.stop_gradient(law), key, batch)
+        times = _draw_times(jax.lax.stop_gradient(law), key, batch)
         density = _log_density(law, times)
         weights = (batch < paths) * _one_with_slope(density)
         infected = jnp.sum(jnp.isfinite(times) * weights, axis=1)
         return (sums[0] + infected, sums[1] + weights.sum()), None
 
     nothing = jnp.zeros(law.rates.users), jnp.zeros(())
-    (infected, total), _ = jax.lax.scan(add, nothing, _batches(law, paths))
+    (infected, total), _ = jax.lax.scan(add, nothing, _path_batches(law, paths))
     if paths == 1:
         return infected
     # Dividing by the total makes the mean the score's baseline, which shrinks it by 1 / paths.
@@ -70,13 +70,13 @@ def infected_share(law: CascadeLaw, key: PRNGKeyArray, paths: int) -> Vector:
     return share + (share - jax.lax.stop_gradient(share)) / (paths - 1)
 
 
-def _batches(law: CascadeLaw, paths: int) -> Int[Array, "batches width"]:
+def _path_batches(law: CascadeLaw, paths: int) -> Int[Array, "batches width"]:
     size = law.rates.edges + law.rates.users
     batches = math.ceil(paths / max(_BATCH_ENTRIES // size, 1))
     return jnp.arange(batches * math.ceil(paths / batches)).reshape(batches, -1)
 
 
-def _draw(law: CascadeLaw, key: PRNGKeyArray, batch: Int[Array, " paths"]) -> Columns:
+def _draw_times(law: CascadeLaw, key: PRNGKeyArray, batch: Int[Array, " paths"]) -> Columns:
     noise = Noise.from_key(key, batch)
     delays = waiting_times(law.rates.weights, noise)
     starts = jnp.where(column(law.sources), 0, waiting_times(law.base, noise.fork(0)))
@@ -84,7 +84,7 @@ def _draw(law: CascadeLaw, key: PRNGKeyArray, batch: Int[Array, " paths"]) -> Co
 
 
 def _log_density(law: CascadeLaw, times: Columns) -> Float[Array, " paths"]:
-    """Of the times as shares of the horizon, so that it holds the horizon's derivative too."""
+    """The log-density of each path's `times / horizon`, which holds the horizon's score too."""
     rates, base, sources, horizon = law
     rows, columns = rates.pattern.rows, rates.pattern.columns
     ends = jnp.minimum(times / jax.lax.stop_gradient(horizon), 1)
@@ -97,6 +97,7 @@ def _log_density(law: CascadeLaw, times: Columns) -> Float[Array, " paths"]:
 
 @jax.custom_jvp
 def _one_with_slope(values: Array) -> Array:
+    """Ones, with the derivative of the values: the weights of a score function estimator."""
     return jnp.ones_like(values)
 
 

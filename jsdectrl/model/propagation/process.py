@@ -115,7 +115,8 @@ class Propagation(Model):
         return jnp.log(rates).sum() - jnp.sum(exposure * weights) - jnp.sum(waiting * base)
 
     def _law(self, sources: Numbers, horizon: Numbers) -> CascadeLaw:
-        mask, horizon = _as_mask(sources, self.users), as_scalar("horizon", horizon, "positive")
+        """The parameters of a cascade from these sources up to the horizon, checked."""
+        mask, horizon = _source_mask(sources, self.users), as_scalar("horizon", horizon, "positive")
         return CascadeLaw(self.rates, jnp.broadcast_to(self.base, self.users), mask, horizon)
 
     # As a guided model.
@@ -155,7 +156,7 @@ class Propagation(Model):
         )
 
 
-def _as_mask(sources: Any, users: int) -> Bool[Array, " users"]:
+def _source_mask(sources: Any, users: int) -> Bool[Array, " users"]:
     given = sources if isinstance(sources, jax.Array) else np.asarray(sources)
     if given.dtype == bool and given.shape == (users,):
         return jnp.asarray(given)
