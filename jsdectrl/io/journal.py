@@ -32,12 +32,12 @@ def read_journal(folder: Path, fingerprint: str) -> dict[int, Any]:
     return {entry["case"]: entry["result"] for entry in entries if {"case", "result"} <= set(entry)}
 
 
-def start_journal(folder: Path, fingerprint: str, finished: Mapping[int, Any]) -> None:
+def start_journal(folder: Path, fingerprint: str, finished: Mapping[int, object]) -> None:
     """Write it afresh, so that what is added follows a whole line."""
     write_atomically(folder / NAME, json.dumps({"scenario": fingerprint}) + "\n" + _jsonl(finished))
 
 
-def add_to_journal(folder: Path, finished: Mapping[int, Any]) -> None:
+def add_to_journal(folder: Path, finished: Mapping[int, object]) -> None:
     """Append these cases, and wait until the disk has them."""
     try:
         with (folder / NAME).open("ab") as file:
@@ -51,7 +51,7 @@ def add_to_journal(folder: Path, finished: Mapping[int, Any]) -> None:
         ) from None
 
 
-def _jsonl(finished: Mapping[int, Any]) -> str:
+def _jsonl(finished: Mapping[int, object]) -> str:
     entries = ({"case": case, "result": result} for case, result in finished.items())
     return "".join(json.dumps(entry) + "\n" for entry in entries)
 

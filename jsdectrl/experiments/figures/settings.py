@@ -122,7 +122,7 @@ def as_csv(rows: Sequence[Row]) -> str:
     return to_csv(rows[0], cells)
 
 
-def long_rows(fixed: Row, **columns: Any) -> Iterator[Row]:
+def long_rows(fixed: Row, **columns: ArrayLike) -> Iterator[Row]:
     """One row for each entry of the columns, which broadcast together, after the fixed cells."""
     flat = (column.ravel().tolist() for column in np.broadcast_arrays(*columns.values()))
     return (fixed | dict(zip(columns, values, strict=True)) for values in zip(*flat, strict=True))

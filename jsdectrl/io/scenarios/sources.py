@@ -135,7 +135,7 @@ class Arguments:
         sources: Sources,
         population: Population,
         networks: Mapping[str, Network],
-        parameters: Mapping[str, Any],
+        parameters: Mapping[str, object],
     ) -> None:
         self.sources, self.population = sources, population
         self.networks, self.parameters = networks, parameters
@@ -146,7 +146,7 @@ class Arguments:
         given = {key: value for key, value in table if value is not None and key != but}
         return {key: self.argument(f"{name}.{key}", value) for key, value in given.items()}
 
-    def argument(self, key: str, given: Any) -> Any:
+    def argument(self, key: str, given: object) -> Any:
         """The network that a text names, the user's function, or the value."""
         if isinstance(given, str):
             with at_key(key):

@@ -96,7 +96,7 @@ class Population:
                 cure = f"an id of the edge file: {listed(self.ids)}"
             raise InputError(f"There is no user {missing}. Give {cure}.") from None
 
-    def value(self, key: str, given: Any) -> Any:
+    def value(self, key: str, given: object) -> Any:
         """The array or `Schedule` that the value at this key stands for."""
         with at_key(key):
             return _realise(given, self, self.generator(key))
@@ -127,7 +127,7 @@ class Form(Table):
         """The array or `Schedule`."""
 
 
-def one_of(advice: str, *forms: type[Table], **plain: Any) -> Any:
+def one_of(advice: str, *forms: type[Table], **plain: object) -> Any:
     """The type of a value that is one of some tables, or a plain `number`, `list` or `text`."""
     tables: Mapping[str, Any] = {next(iter(form.model_fields)): form for form in forms}
 

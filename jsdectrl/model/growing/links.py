@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_per_user, as_scalar, concrete
+from jsdectrl.model.checks import Numbers, as_per_user, as_scalar, concrete
 from jsdectrl.model.growing.births import waiting_score, waiting_times
 from jsdectrl.model.growing.expected_network import AllBut, ExpectedNetwork
-from jsdectrl.model.network import Network
+from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.model.process import Columns, Step, Vector, column
 from jsdectrl.model.schedule import Time
 from jsdectrl.numerics.noise import Noise
@@ -38,15 +38,15 @@ class Links(eqx.Module):
         """Every link that can appear, with these weights."""
 
     @abc.abstractmethod
-    def draw(self, horizon: Time, noise: Noise) -> Any:
+    def draw(self, horizon: Time, noise: Noise) -> PyTree:
         """The links of a batch of paths, with their times."""
 
     @abc.abstractmethod
-    def product(self, drawn: Any, t: Time, weight: Weights, x: Columns) -> Columns:
+    def product(self, drawn: PyTree, t: Time, weight: Weights, x: Columns) -> Columns:
         """Multiply each column by the links that its path has made until t."""
 
     @abc.abstractmethod
-    def score(self, drawn: Any, step: Step) -> Float[Array, " paths"]:
+    def score(self, drawn: PyTree, step: Step) -> Float[Array, " paths"]:
         """The score of what was made within the step."""
 
     @abc.abstractmethod
@@ -150,13 +150,15 @@ class AnyLinks(Links):
             )
 
 
-def make_links(first: Network, rate: Any, weight: Any, horizon: Any) -> Links:
+def make_links(
+    first: Network, rate: Numbers, weight: NetworkLike, horizon: Numbers | None
+) -> Links:
     """Any missing link if the weight is a number; those of a matrix that `first` lacks if not."""
     with jax.ensure_compile_time_eval():
         rate = as_per_user("link_rate", rate, first.users, "not negative")
         rate = jnp.broadcast_to(rate, first.users)
         taken = _entries(first) + sp.eye_array(first.users, format="csr")
-        if isinstance(weight, Network) or np.ndim(weight) > 0:
+        if isinstance(weight, Network) or np.ndim(weight) > 0:  # pyright: ignore
             return CandidateLinks(rate, *_missing(Network(weight), taken))
         seen = concrete(rate)
         if horizon is None or seen is None:

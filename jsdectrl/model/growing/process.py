@@ -36,6 +36,8 @@ from jsdectrl.numerics.noise import Noise
 
 
 class _Hidden(NamedTuple):
+    """The wrapped model's hidden state, and the times at which users are born and links appear."""
+
     inner: PyTree
     births: Columns | None
     links: Any
@@ -109,7 +111,7 @@ class Growing(Model):
         self.model, self.births, self.links, self.link_excitation = model, None, None, None
         if birth_rate is not None:
             self.births = Births(birth_rate, present, model.users)
-        if link_rate is not None:
+        if link_rate is not None and link_weight is not None:
             self.links = make_links(_networks(model)[0], link_rate, link_weight, horizon)
             if isinstance(model, Hawkes):
                 as_array("link_weight", self.links.weight, "not negative")
