@@ -7,7 +7,7 @@ import pytest
 from matplotlib.image import imread
 
 import jsdectrl as jc
-from jsdectrl.experiments.figures.real_log import prediction_accuracy, true_costs
+from jsdectrl.experiments.figures.figures4and5 import prediction_accuracy, true_costs
 from jsdectrl.experiments.figures.settings import paper_model, paper_problem
 from jsdectrl.experiments.reproduce import reproduce
 from jsdectrl.model.log import Log

@@ -1,5 +1,6 @@
 """Greedy: push whenever a checkpoint finds the state cost too high."""
 
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -84,9 +85,7 @@ class _Rules(eqx.Module):
         # k times the reference, in a form that is above it for a negative cost too.
         threshold = unit.threshold + (factor - 1) * jnp.abs(unit.threshold)
         push = strength * unit.push
-        return ThresholdPolicy(
-            unit.objective, unit.times, threshold, push, checkpoints, unit.bounds
-        )
+        return replace(unit, threshold=threshold, push=push, checkpoints=checkpoints)
 
 
 def greedy(

@@ -11,8 +11,7 @@ from jsdectrl.errors import InputError
 from jsdectrl.experiments.figures.figure2 import figure2
 from jsdectrl.experiments.figures.figure3 import figure3
 from jsdectrl.experiments.figures.figure6 import figure6
-from jsdectrl.experiments.figures.figures4and5 import figure4, figure5
-from jsdectrl.experiments.figures.real_log import RealLog, holdout_start
+from jsdectrl.experiments.figures.figures4and5 import RealLog, figure4, figure5, holdout_start
 from jsdectrl.experiments.figures.settings import Experiment
 from jsdectrl.experiments.provenance import versions
 from jsdectrl.io.atomic import check_writable, write_atomically

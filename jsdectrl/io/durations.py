@@ -6,29 +6,20 @@ import re
 from jsdectrl.errors import InputError
 from jsdectrl.model.log import Clock
 
-SECONDS = {
-    "nanosecond": 1e-9,
-    "microsecond": 1e-6,
-    "millisecond": 1e-3,
-    "second": 1.0,
-    "minute": 60.0,
-    "hour": 3600.0,
-    "day": 86400.0,
-    "week": 7 * 86400.0,
-    "year": 365.25 * 86400.0,
+# Each unit's length in seconds, and its abbreviations.
+_TABLE = {
+    "nanosecond": (1e-9, "ns"),
+    "microsecond": (1e-6, "us μs"),
+    "millisecond": (1e-3, "ms msec millis"),
+    "second": (1.0, "s sec secs"),
+    "minute": (60.0, "m min mins"),
+    "hour": (3600.0, "h hr hrs"),
+    "day": (86400.0, "d"),
+    "week": (7 * 86400.0, "w wk wks"),
+    "year": (365.25 * 86400.0, "y yr yrs"),
 }
-_SHORT = {
-    "nanosecond": "ns",
-    "microsecond": "us μs",
-    "millisecond": "ms msec millis",
-    "second": "s sec secs",
-    "minute": "m min mins",
-    "hour": "h hr hrs",
-    "day": "d",
-    "week": "w wk wks",
-    "year": "y yr yrs",
-}
-_UNITS = {word: unit for unit in SECONDS for word in (unit, f"{unit}s", *_SHORT[unit].split())}
+SECONDS = {unit: seconds for unit, (seconds, _) in _TABLE.items()}
+_UNITS = {word: unit for unit in _TABLE for word in (unit, f"{unit}s", *_TABLE[unit][1].split())}
 _PART = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*([^\W\d]+)\s*")
 
 

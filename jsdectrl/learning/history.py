@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jsdectrl.model.events import Events
+from jsdectrl.numerics.sparse import ranges
 
 PerEvent = Float[np.ndarray, " events"]
 PerUser = Float[np.ndarray, " users"]
@@ -108,11 +109,6 @@ def latest_source_posts(
     kept[1:] &= ~(same_edge & (cause[1:] == cause[:-1]))
     kept[:-1] &= ~(same_edge & (effect[1:] == effect[:-1]))
     return edge[kept], effect[kept], cause[kept]
-
-
-def ranges(starts: Indices, counts: Indices) -> Indices:
-    """`arange(start, start + count)` for each start and count, end to end."""
-    return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
 
 
 def events_until(events: Events, cut: float) -> Events:

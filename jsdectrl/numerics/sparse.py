@@ -42,6 +42,11 @@ def make_pattern(
         return Pattern(*(jax.device_put(part.astype(np.int32)) for part in parts))
 
 
+def ranges(starts: Int[np.ndarray, " n"], counts: Int[np.ndarray, " n"]) -> Int[np.ndarray, " sum"]:
+    """`arange(start, start + count)` for each start and count, end to end."""
+    return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+
+
 def product(
     pattern: Pattern,
     weights: Float[Array, " edges"],

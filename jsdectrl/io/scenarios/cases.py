@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-from jaxtyping import PRNGKeyArray
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Bool, PRNGKeyArray
 
 from jsdectrl.control.campaigns.budget import meet_budget
 from jsdectrl.control.campaigns.selection import choose_users
@@ -14,14 +16,23 @@ from jsdectrl.control.policies.replanning import replan
 from jsdectrl.control.training.affine_policy import AffinePolicy
 from jsdectrl.control.training.neural_policy import NeuralPolicy
 from jsdectrl.control.training.train import train
-from jsdectrl.io.scenarios.problems import build_problem
+from jsdectrl.errors import InputError
 from jsdectrl.io.scenarios.sources import Arguments, Sources, own_faults
-from jsdectrl.io.scenarios.tables import Best, Settings
+from jsdectrl.io.scenarios.tables import Best, First, Settings
 from jsdectrl.io.scenarios.values import Population, at_key
+from jsdectrl.model.growing.process import Growing
+from jsdectrl.model.hawkes.process import Hawkes
+from jsdectrl.model.jump_diffusion import JumpDiffusion
 from jsdectrl.model.network import Network
-from jsdectrl.model.policy import Policy
+from jsdectrl.model.objectives import Cost, Maximize, Track
+from jsdectrl.model.opinion.process import Opinion
+from jsdectrl.model.policy import Policy, as_policy
 from jsdectrl.model.problem import Problem
+from jsdectrl.model.process import Model
+from jsdectrl.model.propagation.process import Propagation
 from jsdectrl.progress import Progress, silent
+
+_OBJECTIVES = {"track": Track, "maximize": Maximize, "cost": Cost}
 
 
 @dataclass(frozen=True)
@@ -60,7 +71,7 @@ class Case:
         """The problem, checked, before its best users are chosen and its budget is met."""
         with at_key(self.name), own_faults():
             arguments = Arguments(self.sources, *self._networks(), self.settings.parameters)
-            return build_problem(self.settings, arguments)
+            return _build_problem(self.settings, arguments)
 
     def problem(self, progress: Progress = silent) -> Problem:
         """The problem. This runs any Python file that the scenario names."""
@@ -93,7 +104,9 @@ class Case:
 
         def trained(policy: Policy) -> Policy:
             options = {"iterations": run.iterations, "steps": run.steps, "progress": progress}
-            return train(problem, policy, key=self.key, warm_start=start, **options).policy
+            return as_policy(
+                train(problem, policy, key=self.key, warm_start=start, **options).policy
+            )
 
         makers = {
             "replan": lambda: replan(problem, run.plans),
@@ -108,3 +121,76 @@ class Case:
         return self.sources.networks(
             tuple(settings.networks.items()), settings.users, settings.seed
         )
+
+
+def _build_problem(settings: Settings, arguments: Arguments) -> Problem:
+    """The problem as far as it takes no solving: a budget is not yet met, nor the best chosen."""
+    model, table = _build_model(settings, arguments), settings.problem
+    name = settings.only_one(*_OBJECTIVES)
+    given = {"rho": 1.0} | arguments.of(name, getattr(settings, name))
+    with at_key(f"[{name}]"):
+        objective = _OBJECTIVES[name](**given)
+    if arguments.unused:
+        raise InputError(
+            f"parameters.{min(arguments.unused)}: No function takes it. Remove it, or add it to a "
+            "function's arguments, after a *."
+        )
+    x0 = arguments.argument("problem.x0", table.x0)
+    controlled = _user_mask("problem.controlled", table.controlled, arguments.population)
+    bounds: Any = table.bounds and [
+        arguments.argument(f"problem.bounds[{side}]", bound)
+        for side, bound in enumerate(table.bounds)
+    ]
+    with at_key("[problem]"):
+        return Problem(model, objective, x0, table.horizon, controlled, bounds=bounds)
+
+
+def _build_model(settings: Settings, arguments: Arguments) -> Model:
+    users = arguments.population.size
+
+    def built(kind: type, name: str, but: str = "", **others: Any) -> Any:
+        given = others | arguments.of(name, getattr(settings, name), but=but)
+        with at_key(f"[{name}]"):
+            return kind(**given)
+
+    if settings.propagation:
+        return built(Propagation, "propagation")
+    if settings.jump_diffusion:
+        return built(JumpDiffusion, "jump_diffusion", users=users)
+    model = built(Hawkes, "activity", excitation=sp.csr_array((users, users)))
+    with at_key("[activity]"):
+        model.check(settings.problem.horizon)
+    if settings.opinion:
+        model = built(
+            Opinion, "opinion", "content", activity=model, content=settings.opinion.content
+        )
+    if settings.growing:
+        present = _user_mask("growing.present", settings.growing.present, arguments.population)
+        given = {
+            "horizon": settings.problem.horizon,
+            "present": False if present is None else present,
+        }
+        model = built(Growing, "growing", "present", model=model, **given)
+    return model
+
+
+def _user_mask(key: str, given: Any, population: Population) -> Bool[np.ndarray, " users"] | None:
+    if given is None:
+        return None
+    mask, users = np.zeros(population.size, bool), population.size
+    with at_key(key):
+        if isinstance(given, list):
+            mask[population.places(given)] = True
+            return mask
+        ((_, count),) = given
+        if count > users:
+            raise InputError(f"It asks for {count:,} of {users:,} users. Ask for fewer.")
+    if isinstance(given, Best):
+        return None
+    order = (
+        np.arange(users)
+        if isinstance(given, First)
+        else population.generator(key).permutation(users)
+    )
+    mask[order[:count]] = True
+    return mask

@@ -1,10 +1,13 @@
 """Pydantic's findings, as sentences that name the key, the cause and the cure."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 from pydantic import ValidationError
 
+from jsdectrl.errors import InputError
+from jsdectrl.io.scenarios.tables import Settings
 from jsdectrl.io.scenarios.values import TAG
 
 _MOST_SHOWN = 8
@@ -26,14 +29,17 @@ _NEEDS = {
 }
 
 
-def explain(error: ValidationError) -> str:
-    """One line for each fault."""
-    lines = list(dict.fromkeys(map(_error_message, error.errors())))
+def checked_settings(tables: Mapping[str, object]) -> Settings:
+    """The settings that a file's tables give, or an `InputError` with one line for each fault."""
+    try:
+        return Settings.model_validate(tables)
+    except ValidationError as error:
+        lines = list(dict.fromkeys(map(_error_message, error.errors())))
     more = [f"And {len(lines) - _MOST_SHOWN} more."] * (len(lines) > _MOST_SHOWN)
-    return "\n".join(lines[:_MOST_SHOWN] + more)
+    raise InputError("\n".join(lines[:_MOST_SHOWN] + more))
 
 
-def spelled(value: Any) -> str:
+def spelled(value: object) -> str:
     """A value much as a scenario spells it."""
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {spelled(part)}" for key, part in value.items()) + " }"

@@ -11,17 +11,15 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from pydantic import ValidationError
-
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes
 from jsdectrl.io.reading.containers.files import read_bytes
 from jsdectrl.io.reading.formats.encodings import as_utf8
 from jsdectrl.io.scenarios.cases import Case
-from jsdectrl.io.scenarios.errors import explain, spelled
+from jsdectrl.io.scenarios.errors import checked_settings, spelled
 from jsdectrl.io.scenarios.networks import FromFile
 from jsdectrl.io.scenarios.sources import Python, Sources
-from jsdectrl.io.scenarios.tables import POLICIES, Settings
+from jsdectrl.io.scenarios.tables import POLICIES
 from jsdectrl.io.scenarios.values import Table, at_key
 from jsdectrl.model.checks import check_choice
 
@@ -88,13 +86,13 @@ def _parse_scenario(path: Path, text: str, seed: int | None, baselines: Sequence
         with at_key(_case_name(path, swept)):
             for key, value in swept.items():
                 changed = _with_value_at(changed, key.split("."), value)
-            first = _checked(changed)
+            first = checked_settings(changed)
             if baselines:
                 policies = [*first.run.policies, *baselines]
                 changed = _with_value_at(changed, ["run", "policies"], policies)
             for number in range(first.seed, first.seed + (seeds or 1)):
                 own = swept | ({"seed": number} if seeds else {})
-                settings = _checked(changed | {"seed": number})
+                settings = checked_settings(changed | {"seed": number})
                 cases.append(Case(_case_name(path, own), own, settings, sources))
     return Scenario(path, text, tuple(cases))
 
@@ -113,13 +111,6 @@ def _parse_toml(text: str) -> dict[str, Any]:
     if not tables:
         raise InputError("The file is empty. Give it a model, an objective and a [problem] table.")
     return tables
-
-
-def _checked(tables: dict[str, Any]) -> Settings:
-    try:
-        return Settings.model_validate(tables)
-    except ValidationError as error:
-        raise InputError(explain(error)) from None
 
 
 def _axes(sweep: Any) -> tuple[dict[str, list[Any]], int | None]:

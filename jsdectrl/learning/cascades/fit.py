@@ -83,12 +83,10 @@ class _Estimate(NamedTuple):
     base: Float[np.ndarray, " users"]
     converged: bool = False
 
-    def hazards(self, evidence: CascadeStatistics) -> Float[np.ndarray, " caught"]:
-        return self.base[evidence.caught] + evidence.causes @ self.rates.data
-
     def log_likelihood(self, evidence: CascadeStatistics) -> float:
+        hazards = self.base[evidence.caught] + evidence.causes @ self.rates.data
         survived = evidence.exposure @ self.rates.data + evidence.waiting @ self.base
-        return float(np.log(self.hazards(evidence)).sum() - survived)
+        return float(np.log(hazards).sum() - survived)
 
 
 def fit_propagation(
@@ -216,7 +214,7 @@ def _likely_edges(cascades: Cascades) -> sp.csr_array:
         late = np.flatnonzero(rank >= lag)
         late = late[ages[late - lag] < ages[late]]
         votes += sp.csr_array((1 / rank[late], (users[late], users[late - lag])), votes.shape)
-    rows = np.repeat(np.arange(population), np.diff(votes.indptr))
+    rows = votes.tocoo().row
     order = np.lexsort((np.negative(votes.data), rows))
     votes.data[order[np.arange(len(rows)) - votes.indptr[rows] >= _MOST_SENDERS]] = 0
     votes.eliminate_zeros()

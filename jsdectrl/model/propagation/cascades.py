@@ -1,14 +1,15 @@
 """Observed cascades, and the sufficient statistics of a propagation model's likelihood."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_scalar
+from jsdectrl.model.checks import Numbers, as_scalar
 from jsdectrl.model.log import Log
+from jsdectrl.numerics.sparse import ranges
 
 _LOOKUPS_AT_ONCE = 2**21
 
@@ -29,7 +30,9 @@ class Cascades(NamedTuple):
     def split(self, first: int) -> tuple["Cascades", "Cascades"]:
         """The first so many cascades, and the others."""
 
-        def part(kept: Bool[np.ndarray, " infections"], shift: int, windows: Any) -> Cascades:
+        def part(
+            kept: Bool[np.ndarray, " infections"], shift: int, windows: np.ndarray
+        ) -> Cascades:
             numbers = self.numbers[kept] - shift
             return Cascades(numbers, self.users[kept], self.ages[kept], windows, self.population)
 
@@ -50,7 +53,7 @@ class CascadeStatistics(NamedTuple):
     """For how long each user was not infected."""
 
 
-def as_cascades(data: Any, window: Any) -> Cascades:
+def as_cascades(data: Log | Numbers, window: float | None) -> Cascades:
     """From a log with a cascade column, or from infection times as `Propagation.sample` gives."""
     if window is not None:
         as_scalar("window", window, "positive")
@@ -74,10 +77,8 @@ def sufficient_statistics(cascades: Cascades, edges: sp.csr_array) -> CascadeSta
     degrees, pairs = np.diff(edges.indptr)[users[order]], [np.zeros((2, 0), int)]
     codes, chunk = codes[order], np.cumsum(degrees) // _LOOKUPS_AT_ONCE
     for places in np.split(np.arange(len(order)), np.flatnonzero(np.diff(chunk)) + 1):
-        counts = degrees[places]
-        receiver = np.repeat(order[places], counts)
-        rank = np.arange(len(receiver)) - np.repeat(np.cumsum(counts) - counts, counts)
-        edge = edges.indptr[users[receiver]] + rank
+        receiver = np.repeat(order[places], degrees[places])
+        edge = ranges(edges.indptr[users[order[places]]], degrees[places])
         wanted = numbers[receiver] * population + edges.indices[edge]
         place = np.minimum(np.searchsorted(codes, wanted), len(codes) - 1)
         both = codes[place] == wanted
@@ -103,7 +104,7 @@ def _cascades_of_log(log: Log) -> Cascades:
     return Cascades(numbers, users, times - starts[numbers], windows, log.events.population)
 
 
-def _cascades_of_times(data: Any, window: Any) -> Cascades:
+def _cascades_of_times(data: Numbers, window: float | None) -> Cascades:
     try:
         times = np.asarray(data, np.float64)
     except (TypeError, ValueError):
