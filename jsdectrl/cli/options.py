@@ -65,7 +65,7 @@ def _log_options(
         _reading(
             "ROLES",
             "The role of each column in order, with commas: user, time, opinion, to, text, "
-            "cascade, or - to ignore it.",
+            "cascade, sequence, or - to ignore it.",
         ),
     ] = None,
     user: Annotated[str | None, _reading("COL", "The header of the author's id.")] = None,
@@ -76,6 +76,9 @@ def _log_options(
         str | None, _reading("COL", "The header of a text whose sentiment is the opinion.")
     ] = None,
     cascade: Annotated[str | None, _reading("COL", "The header of the cascade's id.")] = None,
+    sequence: Annotated[
+        str | None, _reading("COL", "The header of the sequence's id, for separate runs, or -.")
+    ] = None,
     start: Annotated[str | None, _reading("TIME", "Leave out earlier rows.")] = None,
     end: Annotated[str | None, _reading("TIME", "Leave out later rows.")] = None,
     where: Annotated[

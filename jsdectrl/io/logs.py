@@ -20,6 +20,7 @@ from jsdectrl.io.reading.columns.ids import (
 )
 from jsdectrl.io.reading.columns.opinions import Sentiment, find_opinions
 from jsdectrl.io.reading.columns.roles import IGNORE, KNOWN, Roles, assign_roles, unused
+from jsdectrl.io.reading.columns.sequences import read_sequences
 from jsdectrl.io.reading.columns.times import PLAIN, checked_unit
 from jsdectrl.io.reading.edges import Edges, as_network, read_edges
 from jsdectrl.io.reading.inputs import open_table
@@ -41,6 +42,7 @@ def read_log(
     to: str | None = None,
     text: str | None = None,
     cascade: str | None = None,
+    sequence: str | None = None,
     start: str | float | date | None = None,
     end: str | float | date | None = None,
     where: Mapping[str, Any] | None = None,
@@ -61,15 +63,16 @@ def read_log(
         network: Who can affect whom: an edge list (a path, a frame or pairs of ids), a NetworkX
             graph, or a matrix over the users "0", "1", ... Without it, users who address one
             another are linked both ways.
-        columns: One role for each column in order, out of user, time, opinion, to, text, cascade
-            and - (ignore).
+        columns: One role for each column in order, out of user, time, opinion, to, text, cascade,
+            sequence and - (ignore).
         user: The header of the authors' column. A log without one is one user's. Here and for the
-            next five, "-" means that there is none.
+            other roles, "-" means that there is none.
         time: The header of the times: numbers, Unix times or dates.
         opinion: The header of the posts' opinions.
         to: The header of the users addressed.
         text: The header of the posts' text, which is scored if there are no opinions.
         cascade: The header of the cascades that the posts belong to.
+        sequence: The header of the sequences, in a log of separate runs of one process.
         start: The start of the window, written like the log's times. By default the first post.
         end: The end of the window, included. By default the last post.
         where: Keeps the rows that hold a value, or one of a list, in each named column.
@@ -81,7 +84,7 @@ def read_log(
         clock: The clock of an earlier log, on which to read this one. It may then be empty.
     """
     named = {"user": user, "time": time, "opinion": opinion, "to": to}
-    named |= {"text": text, "cascade": cascade}
+    named |= {"text": text, "cascade": cascade, "sequence": sequence}
     unit = checked_unit(time_unit)
     if date_order is not None:
         check_choice("date_order", date_order, ORDERS)
@@ -117,6 +120,8 @@ def read_log(
     if "cascade" in roles:
         _, [cascades] = number_ids([read_ids(table, roles["cascade"][0])])
         posts = posts.with_columns(cascade=cascades)
+    if "sequence" in roles:
+        posts = posts.with_columns(sequence=read_sequences(table, roles["sequence"][0]))
 
     log = _assemble(posts, posters, edges, window, clock)
     reading = _describe(log, table, roles, edges) | {"rows": rows, "opinion_source": opinion_source}
@@ -149,12 +154,14 @@ def _assemble(
     marks = None if np.isnan(marks).all() else marks
     ids = ids or ["0"]
     events = Events(column["time"], users, window[1], marks, start=window[0], population=len(ids))
-    return Log(events, tuple(ids), clock, network, addressees, column.get("cascade"))
+    cascades, sequences = column.get("cascade"), column.get("sequence")
+    return Log(events, tuple(ids), clock, network, addressees, cascades, sequences=sequences)
 
 
 def _describe(log: Log, table: Table, roles: Roles, edges: Edges | None) -> dict[str, Any]:
     events = log.events
-    if repeats := int(((np.diff(events.times) == 0) & (np.diff(events.users) == 0)).sum()):
+    keys = [key for key in (events.times, events.users, log.sequences) if key is not None]
+    if repeats := int(np.all([np.diff(key) == 0 for key in keys], axis=0).sum()):
         table.guess(f"posts at the same time as another by their author were kept: {repeats:,}.")
     network = log.network and {
         "source": edges.source if edges else "who addresses whom",
@@ -168,6 +175,7 @@ def _describe(log: Log, table: Table, roles: Roles, edges: Edges | None) -> dict
         "events": len(events),
         "users": len(log.ids),
         "silent_users": len(log.ids) - int(np.count_nonzero(np.bincount(events.users))),
+        "sequences": None if log.sequences is None else int(log.sequences.max(initial=-1)) + 1,
         "opinions": 0 if events.marks is None else int(np.isfinite(events.marks).sum()),
         "columns": {role: " + ".join(table.header[k] for k in roles[role]) for role in roles},
         "unused_columns": [table.header[k] for k in unused(table, roles) if table.header[k]],

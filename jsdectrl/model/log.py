@@ -50,6 +50,8 @@ class Log:
         addressees: For each event the user addressed, or -1.
         cascades: For each event its cascade, numbered from 0, or -1.
         reading: What was read, guessed and skipped, as plain values fit for JSON.
+        sequences: For each event its sequence, numbered from 0, in a log of separate runs of one
+            process. Each event keeps its time within its own sequence, so sequences overlap.
     """
 
     events: Events
@@ -59,6 +61,7 @@ class Log:
     addressees: Int[np.ndarray, " events"] | None = None
     cascades: Int[np.ndarray, " events"] | None = None
     reading: dict[str, Any] = field(default_factory=dict)
+    sequences: Int[np.ndarray, " events"] | None = None
 
     def __len__(self) -> int:
         return len(self.events)

@@ -17,6 +17,8 @@ def of_reading(reading: Mapping[str, Any]) -> Facts:
     yield "Events", f"{reading['events']:,}, from {counted(reading['rows'], 'row')}"
     silent = reading["silent_users"]
     yield "Users", f"{reading['users']:,}" + f", of whom {silent:,} never post" * bool(silent)
+    if reading.get("sequences"):
+        yield "Sequences", f"{reading['sequences']:,}"
     yield "Window", f"{reading['start']} to {reading['end']}"
     yield "Time runs in", f"{time_unit(reading)}s".replace("time units", "the log's own units")
     yield "Columns", ", ".join(f"{role}: {name}" for role, name in reading["columns"].items())

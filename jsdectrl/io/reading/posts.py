@@ -67,11 +67,11 @@ def timed_rows(table: Table, roles: Roles, order: str | None, plain: bool) -> Ti
         )
         table.refuse_many(bad, fault, cure)
         times = _without(table, times, bad, fault, lost=True)
-    if "user" in roles:
-        bad = table.text(roles["user"][0]).is_null().to_numpy()
-        cure = f"Fill in or remove those rows, or name the column with {option('user', 'COLUMN')}."
-        table.refuse_many(bad, "no user", cure)
-        times = _without(table, times, bad, "no user", lost=True)
+    for role in (role for role in ("user", "sequence") if role in roles):
+        bad = table.text(roles[role][0]).is_null().to_numpy()
+        cure = f"Fill in or remove those rows, or name the column with {option(role, 'COLUMN')}."
+        table.refuse_many(bad, f"no {role}", cure)
+        times = _without(table, times, bad, f"no {role}", lost=True)
     return times
 
 

@@ -6,6 +6,7 @@ import polars as pl
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import listed, option
+from jsdectrl.io.reading.columns.sequences import EVENT_TYPES, groups_rows
 from jsdectrl.io.reading.columns.times import holds_dates
 from jsdectrl.io.reading.table import Table, simplified
 
@@ -28,6 +29,7 @@ USUAL = {
     "ratee rated dst destination",
     "text": "text fulltext body content message tweet tweettext comment review reviewtext",
     "cascade": "cascade cascadeid meme memeid",
+    "sequence": "sequence sequenceid seqidx seqid seq realization realisation",
 }
 KNOWN = {header for headers in USUAL.values() for header in headers.split()}
 
@@ -96,12 +98,18 @@ def _guess(table: Table, roles: Roles) -> None:
         free = unused(table, roles)
         found = [k for header in usual.split() for k in free if headers[k] == header]
         found = found or _by_content(table, role, free)
+        if role == "sequence":
+            found = [k for k in found if _holds_sequences(table, k, roles)]
         if found:
             roles[role] = found[:1]
             rivals = listed([table.header[column] for column in found[1:]])
             others = f", not {rivals}" if rivals else ""
             twins = len(found) > 1 and headers[found[0]] == headers[found[1]]
             table.guess(f"{role} is the column {table.header[found[0]]!r}{others}.", risky=twins)
+    types = [k for k in unused(table, roles) if headers[k] in EVENT_TYPES]
+    if "user" not in roles and roles.get("sequence") and types:
+        roles["user"] = types[:1]
+        table.guess(f"each kind of event in {table.header[types[0]]!r} is a user.")
     if "user" not in roles and roles.get("time"):
         others = [
             k for k in unused(table, roles) if headers[k] not in KNOWN and _is_filled(table, k)
@@ -112,6 +120,13 @@ def _guess(table: Table, roles: Roles) -> None:
         table.guess(
             f"no column is known as users', so all posts are one user's.{cure}", risky=bool(others)
         )
+
+
+def _holds_sequences(table: Table, column: int, roles: Roles) -> bool:
+    """Posts with calendar dates share one time line, unless the user says otherwise."""
+    if not roles.get("time") or holds_dates(table, roles["time"][0]):
+        return False
+    return groups_rows(table, column, next(iter(roles.get("user", [])), None))
 
 
 def _by_content(table: Table, role: str, free: list[int]) -> list[int]:
