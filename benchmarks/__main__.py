@@ -18,6 +18,7 @@ MODULES = {
     "scaling": "scaling",
     "million": "solvers",
     "reading": "reading",
+    "dump": "reading",
     "fit": "fitting",
     "fit_scale": "fitting",
     "opinion_fit": "opinion_fit",

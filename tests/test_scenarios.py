@@ -90,6 +90,13 @@ def test_an_edge_file_of_numbers_may_leave_users_out(read, tmp_path):
     assert influence[5, 0] == influence[2, 1] == influence.sum() / 2 == 0.5
 
 
+def test_an_undirected_edge_file_acts_both_ways_once(read, tmp_path):
+    (tmp_path / "e.csv").write_text("% sym unweighted\n0 1\n1 0\n1 2\n")
+    changes = "degree = 2", 'file = "e.csv"', "{ uniform = [0, 0.2] }", "0.5"
+    influence = dense(read(*changes).cases[0].draft().model.influence)
+    assert influence.tolist() == [[0, 0.5, 0], [0.5, 0, 0.5], [0, 0.5, 0]]
+
+
 def test_an_id_is_the_same_however_its_accents_are_stored(read, tmp_path):
     edges = unicodedata.normalize("NFD", (EXAMPLES / "team.csv").read_text(encoding="utf-8"))
     (tmp_path / "team.csv").write_text(edges, encoding="utf-8")

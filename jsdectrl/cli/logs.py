@@ -12,7 +12,8 @@ from jsdectrl.io.atomic import check_writable
 from jsdectrl.report import facts
 
 LogFile = Annotated[
-    Path, typer.Argument(metavar="LOG", help="A table of posts, or example for a generated one.")
+    Path,
+    typer.Argument(metavar="LOG", help="Files of posts, or example for a generated log."),
 ]
 
 
@@ -24,6 +25,7 @@ def inspect(log: LogFile, reading: LogOptions, as_json: Json = False) -> None:
       jsdectrl inspect example
       jsdectrl inspect ratings.csv.gz --columns user,to,opinion,time
       jsdectrl inspect posts.csv --where topic=vote --network follows.csv
+      jsdectrl inspect RC_2024-03.zst RS_2024-03.zst --where subreddit=demo
     """
     from jsdectrl.io.logs import read_log
 
@@ -62,7 +64,7 @@ def fit(
     if model == "propagation" and fitting.keys() - {"holdout"}:
         raise InputError("A propagation model has no decay. Leave it out, or use --model hawkes.")
     if output is not None:
-        _check_output(output, [source, reading.get("network")])
+        _check_output(output, [*getattr(source, "paths", [source]), reading.get("network")])
 
     from jsdectrl.io.logs import read_log
     from jsdectrl.io.saved import save

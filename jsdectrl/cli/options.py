@@ -5,13 +5,14 @@ import inspect
 import shlex
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import typer
 
 from jsdectrl.errors import InputError
 from jsdectrl.experiments.example import example_log
 from jsdectrl.io.atomic import check_writable
+from jsdectrl.io.opening import PathList
 
 LogOptions = dict[str, Any]
 """Keyword arguments of `read_log`: those that were given."""
@@ -65,7 +66,7 @@ def _log_options(
         _reading(
             "ROLES",
             "The role of each column in order, with commas: user, time, opinion, to, text, "
-            "cascade, sequence, or - to ignore it.",
+            "cascade, sequence, count, parent, post_id, or - to ignore it.",
         ),
     ] = None,
     user: Annotated[str | None, _reading("COL", "The header of the author's id.")] = None,
@@ -79,16 +80,27 @@ def _log_options(
     sequence: Annotated[
         str | None, _reading("COL", "The header of the sequence's id, for separate runs, or -.")
     ] = None,
+    count: Annotated[
+        str | None, _reading("COL", "The header of the number of posts in each row, or -.")
+    ] = None,
+    parent: Annotated[
+        str | None, _reading("COL", "The header of the id of the post replied to, or -.")
+    ] = None,
+    post_id: Annotated[str | None, _reading("COL", "The header of the post's own id.")] = None,
     start: Annotated[str | None, _reading("TIME", "Leave out earlier rows.")] = None,
     end: Annotated[str | None, _reading("TIME", "Leave out later rows.")] = None,
     where: Annotated[
-        list[str] | None, _reading("COL=VALUE", "Keep only these rows. May be repeated.")
+        list[str] | None,
+        _reading("COL=VALUE", "Keep these rows; != drops them. May be repeated."),
     ] = None,
     date_order: Annotated[
         Literal["dmy", "mdy", "ymd"] | None, _reading("dmy|mdy|ymd", "How to read 01/02/03.")
     ] = None,
     time_unit: Annotated[
         str | None, _reading("UNIT", "What numeric times count, such as seconds or hours.")
+    ] = None,
+    time_zone: Annotated[
+        str | None, _reading("ZONE", "The zone of dates without one, such as Asia/Manila.")
     ] = None,
     encoding: Annotated[
         str | None, _reading("NAME", "The file's encoding, if the guess is wrong.")
@@ -99,14 +111,21 @@ def _log_options(
 
 
 def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Show the log's options in place of a command's `reading`, and gather them into it."""
+    """Show the log's options in place of a command's `reading`, and gather them into it.
+
+    Its argument `log` then takes several files too, as a shell makes of `*.csv`.
+    """
     signature, shared = inspect.signature(command), inspect.signature(_log_options).parameters
     own = [parameter for name, parameter in signature.parameters.items() if name != "reading"]
+    own = [_taking_several(parameter) for parameter in own]
+    several = own != [p for name, p in signature.parameters.items() if name != "reading"]
     parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared.values())]
 
     @functools.wraps(command)
     def gathering(**arguments: Any) -> None:
         reading = _log_options(**{name: arguments.pop(name) for name in shared})
+        if several:
+            arguments["log"] = PathList.of(arguments["log"])
         command(**arguments, reading=reading)
 
     vars(gathering)["__signature__"] = signature.replace(parameters=parameters)
@@ -114,13 +133,22 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
     return gathering
 
 
+def _taking_several(parameter: inspect.Parameter) -> inspect.Parameter:
+    kind, *details = get_args(parameter.annotation) or [None]
+    if parameter.name != "log" or kind is not Path:
+        return parameter
+    return parameter.replace(annotation=Annotated[list[Path], *details])
+
+
 def _conditions(where: list[str]) -> dict[str, list[str]]:
     conditions: dict[str, list[str]] = {}
     for condition in where:
         column, equals, value = condition.partition("=")
-        if not column or not equals:
-            raise InputError(f"Cannot read --where {condition!r}. Write it as COLUMN=VALUE.")
-        conditions.setdefault(column, []).append(value)
+        if not column.removesuffix("!") or not equals:
+            raise InputError(
+                f"Cannot read --where {condition!r}. Write it as COLUMN=VALUE or COLUMN!=VALUE."
+            )
+        conditions.setdefault(column + "=" * column.endswith("!"), []).append(value)
     return conditions
 
 

@@ -5,29 +5,25 @@ from dataclasses import asdict, replace
 from datetime import date
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes
+from jsdectrl.io.reading.arrays import from_arrays
+from jsdectrl.io.reading.assembly import assemble, describe
 from jsdectrl.io.reading.columns.dates import ORDERS
-from jsdectrl.io.reading.columns.ids import (
-    as_texts,
-    note_similar_ids,
-    number_ids,
-    read_ids,
-    read_references,
-)
-from jsdectrl.io.reading.columns.opinions import Sentiment, find_opinions
-from jsdectrl.io.reading.columns.roles import IGNORE, KNOWN, Roles, assign_roles, unused
-from jsdectrl.io.reading.columns.sequences import read_sequences
+from jsdectrl.io.reading.columns.headers import IGNORE, KNOWN, USUAL, Roles, usual
+from jsdectrl.io.reading.columns.ids import as_texts, note_similar_ids, read_ids
+from jsdectrl.io.reading.columns.opinions import Sentiment
 from jsdectrl.io.reading.columns.times import PLAIN, checked_unit
-from jsdectrl.io.reading.edges import Edges, as_network, read_edges
+from jsdectrl.io.reading.columns.zones import check_zone
+from jsdectrl.io.reading.edges import read_edges
 from jsdectrl.io.reading.inputs import open_table
-from jsdectrl.io.reading.posts import from_arrays, keep_where, place_in_time, timed_rows
+from jsdectrl.io.reading.posts import find_posts, place_in_time, read_posts, timed_rows
+from jsdectrl.io.reading.replies.addressees import Replies
+from jsdectrl.io.reading.selection import Condition, Selection, conditions
 from jsdectrl.io.reading.table import Table, simplified
 from jsdectrl.model.checks import check_choice
-from jsdectrl.model.events import Events
 from jsdectrl.model.log import Clock, Log
 
 
@@ -43,11 +39,15 @@ def read_log(
     text: str | None = None,
     cascade: str | None = None,
     sequence: str | None = None,
+    count: str | None = None,
+    parent: str | None = None,
+    post_id: str | None = None,
     start: str | float | date | None = None,
     end: str | float | date | None = None,
     where: Mapping[str, Any] | None = None,
     date_order: str | None = None,
     time_unit: str | None = None,
+    time_zone: str | None = None,
     encoding: str | None = None,
     sentiment: Sentiment | None = None,
     clock: Clock | None = None,
@@ -58,13 +58,15 @@ def read_log(
     a warning.
 
     Args:
-        source: The path of a text table, JSON lines or Parquet, compressed or not; a pandas or
-            polars frame; a mapping of columns; or a list with one array of times for each user.
+        source: The path of a text table, JSON, XML, a workbook or Parquet, compressed or not; an
+            archive, a folder, a pattern such as "logs/*.csv" or a list of paths; a pandas or
+            polars frame; a mapping of columns; records; `(times, users)`; or a list with one
+            array of times for each user. The exports of well-known platforms are recognised.
         network: Who can affect whom: an edge list (a path, a frame or pairs of ids), a NetworkX
             graph, or a matrix over the users "0", "1", ... Without it, users who address one
             another are linked both ways.
         columns: One role for each column in order, out of user, time, opinion, to, text, cascade,
-            sequence and - (ignore).
+            sequence, count, parent, post_id and - (ignore).
         user: The header of the authors' column. A log without one is one user's. Here and for the
             other roles, "-" means that there is none.
         time: The header of the times: numbers, Unix times or dates.
@@ -73,134 +75,92 @@ def read_log(
         text: The header of the posts' text, which is scored if there are no opinions.
         cascade: The header of the cascades that the posts belong to.
         sequence: The header of the sequences, in a log of separate runs of one process.
+        count: The header of the number of posts that each row stands for.
+        parent: The header of the ids of the posts replied to, whose authors are the addressees.
+        post_id: The header of the posts' own ids, to which `parent` refers.
         start: The start of the window, written like the log's times. By default the first post.
         end: The end of the window, included. By default the last post.
-        where: Keeps the rows that hold a value, or one of a list, in each named column.
+        where: Keeps the rows that hold a value, or one of a list, in each named column. A
+            header that ends in "!=" removes those rows instead.
         date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/03.
         time_unit: The unit of model time, such as "hour". Dates run in days by default. Plain
             numbers are taken to count this unit; "unit" keeps even Unix times as plain numbers.
+        time_zone: The zone of dates that name none or an ambiguous one, such as "Asia/Manila" or
+            "+08:00". By default UTC.
         encoding: The encoding of files that are not Unicode. By default it is guessed.
         sentiment: Gives a text's opinion, or None. By default VADER's compound score.
         clock: The clock of an earlier log, on which to read this one. It may then be empty.
     """
-    named = {"user": user, "time": time, "opinion": opinion, "to": to}
-    named |= {"text": text, "cascade": cascade, "sequence": sequence}
+    given = {"user": user, "time": time, "opinion": opinion, "to": to, "text": text}
+    given |= {"cascade": cascade, "sequence": sequence, "count": count}
+    given |= {"parent": parent, "post_id": post_id}
+    named = {role: str(header) for role, header in given.items() if header is not None}
     unit = checked_unit(time_unit)
+    check_zone(time_zone)
     if date_order is not None:
         check_choice("date_order", date_order, ORDERS)
     if sentiment is not None and not callable(sentiment):
         raise InputError(f"sentiment must be a function of one text, not {sentiment!r:.60}.")
 
     notes, listed_users = Notes(), pl.Series(dtype=pl.String)
-    known = KNOWN | {simplified(str(header)) for header in named.values() if header}
-    table = open_table(source, "the log", known - {""}, encoding, notes)
+    known = KNOWN | {simplified(header) for header in named.values()} - {""}
+    selection = Selection(known, conditions(where), named, may_drop_columns=columns is None)
+    table = open_table(source, "the log", selection, encoding, notes)
     if table is None:
         table, listed_users = from_arrays(source, notes)
-    rows = len(table)
-    if not rows and clock is None:
-        raise InputError(f"{table.name} holds no rows. Give one post a row.")
-    if not table.columns:
-        table.header, table.columns = ["time"], [pl.Series(dtype=pl.String)]
-    roles = assign_roles(table, columns, named) if rows else {"time": [0]}
-    keep_where(table, where if rows and where else {}, may_empty=clock is not None)
+    table.time_zone, rows, alone = time_zone, len(table) + table.filtered, clock is None
+    roles, platform = find_posts(table, selection, columns, may_empty=not alone)
+    settled = set(named if columns is None else USUAL)
+
     plain = unit == PLAIN if clock is None else not clock.dated
     times = timed_rows(table, roles, date_order, plain)
+    # Replies are resolved first, since a post before the window may be answered inside it.
+    addressees = Replies(table, roles, settled, platform, times.values, alone).read()
+    to_column = None if addressees is None else table.add("", addressees)
     times, window, clock = place_in_time(table, times, (start, end), date_order, unit, clock)
+    posts, opinion_source = read_posts(table, roles, times, to_column, sentiment, settled, platform)
+    if alone and not len(posts):
+        raise InputError(f"The counts of {table.name} are all 0. Give a log with posts.")
 
-    authors = pl.repeat("0", len(table), eager=True)
-    if "user" in roles:
-        authors = read_ids(table, roles["user"][0])
-    posters = pl.concat([authors.unique(), listed_users]).unique()
+    # A user whose counts are all 0 is still a user.
+    authors = read_ids(table, roles["user"][0]) if "count" in roles and "user" in roles else None
+    posters = pl.concat([(posts["user"] if authors is None else authors).unique(), listed_users])
+    posters = posters.unique()
     edges = None if network is None else read_edges(network, posters, encoding, notes)
-    required = text is not None or columns is not None
-    marks, opinion_source = find_opinions(table, roles, sentiment, required)
-    posts = pl.DataFrame({"time": times, "user": authors, "mark": marks})
-    if "to" in roles:
-        posts = posts.with_columns(to=read_references(table, roles["to"][0], posters))
-    if "cascade" in roles:
-        _, [cascades] = number_ids([read_ids(table, roles["cascade"][0])])
-        posts = posts.with_columns(cascade=cascades)
-    if "sequence" in roles:
-        posts = posts.with_columns(sequence=read_sequences(table, roles["sequence"][0]))
-
-    log = _assemble(posts, posters, edges, window, clock)
-    reading = _describe(log, table, roles, edges) | {"rows": rows, "opinion_source": opinion_source}
-    reading["options"] = _options(table, columns, named, where, sentiment)
+    log = assemble(posts, posters, edges, window, clock)
+    reading = describe(log, table, roles, edges) | {"rows": rows, "opinion_source": opinion_source}
+    reading["known_source"] = platform and platform.name
+    reading["options"] = _options(table, roles, columns, named, selection.where, sentiment)
     note_similar_ids(log.ids, table)
     notes.warn()
     return replace(log, reading=reading | asdict(notes))
 
 
-def _assemble(
-    posts: pl.DataFrame,
-    posters: pl.Series,
-    edges: Edges | None,
-    window: tuple[float, float],
-    clock: Clock,
-) -> Log:
-    people = posts.select(pl.col("^(user|to)$"))
-    ends = [edges.causes, edges.affected, edges.users] if edges else []
-    ids, numbers = number_ids([*people, posters, *ends])
-    # The order that Events keeps, with ties settled by the columns that it does not hold.
-    posts = posts.with_columns(**dict(zip(people.columns, numbers, strict=False))).sort(pl.all())
-    column = {cells.name: cells.to_numpy() for cells in posts}
-    users, marks, addressees = column["user"], column["mark"], column.get("to")
-    network = None
-    if edges:
-        network = as_network(numbers[-3], numbers[-2], len(ids))
-    elif addressees is not None and (linked := (addressees >= 0) & (addressees != users)).any():
-        pairs = np.stack([users[linked], addressees[linked]])
-        network = as_network(pairs.ravel(), pairs[::-1].ravel(), len(ids))
-    marks = None if np.isnan(marks).all() else marks
-    ids = ids or ["0"]
-    events = Events(column["time"], users, window[1], marks, start=window[0], population=len(ids))
-    cascades, sequences = column.get("cascade"), column.get("sequence")
-    return Log(events, tuple(ids), clock, network, addressees, cascades, sequences=sequences)
-
-
-def _describe(log: Log, table: Table, roles: Roles, edges: Edges | None) -> dict[str, Any]:
-    events = log.events
-    keys = [key for key in (events.times, events.users, log.sequences) if key is not None]
-    if repeats := int(np.all([np.diff(key) == 0 for key in keys], axis=0).sum()):
-        table.guess(f"posts at the same time as another by their author were kept: {repeats:,}.")
-    network = log.network and {
-        "source": edges.source if edges else "who addresses whom",
-        "edges": log.network.edges,
-        "direction": edges.direction if edges else "each edge acts both ways",
-    }
-    return {
-        "source": table.name,
-        "format": table.format,
-        "encoding": table.encoding,
-        "events": len(events),
-        "users": len(log.ids),
-        "silent_users": len(log.ids) - int(np.count_nonzero(np.bincount(events.users))),
-        "sequences": None if log.sequences is None else int(log.sequences.max(initial=-1)) + 1,
-        "opinions": 0 if events.marks is None else int(np.isfinite(events.marks).sum()),
-        "columns": {role: " + ".join(table.header[k] for k in roles[role]) for role in roles},
-        "unused_columns": [table.header[k] for k in unused(table, roles) if table.header[k]],
-        "start": log.clock.label(events.start),
-        "end": log.clock.label(events.horizon),
-        "time_unit": log.clock.unit,
-        "date_order": table.date_order,
-        "network": network,
-    }
-
-
 def _options(
     table: Table,
+    roles: Roles,
     columns: str | Sequence[str] | None,
-    named: Mapping[str, str | None],
-    where: Mapping[str, Any] | None,
+    named: Mapping[str, str],
+    where: Sequence[Condition],
     sentiment: Sentiment | None,
 ) -> dict[str, Any]:
     """The keywords that read a later log alike, with the guesses that a short one could miss."""
-    options = {role: str(header) for role, header in named.items() if header is not None} | {
+    options = {
+        **named,
         "columns": columns if columns is None or isinstance(columns, str) else ",".join(columns),
-        "where": {str(header): as_texts(wanted) for header, wanted in (where or {}).items()},
+        "where": {header + "!=" * excluded: as_texts(values) for header, values, excluded in where},
         "date_order": table.date_order,
+        "time_zone": table.time_zone,
         "encoding": None if str(table.encoding).startswith("utf") else table.encoding,
     }
+    if columns is None and "count" in roles:
+        options["count"] = table.header[roles["count"][0]]
+    if columns is None and not table.named and len(roles) > 1:
+        positions = {roles[role][0]: role for role in roles}
+        options["columns"] = ",".join(positions.get(k, IGNORE) for k in range(table.width))
+    headers = {simplified(header) for header in table.header}
+    if columns is None and not roles.keys() & {"to", "parent"} and headers & set(usual("to")):
+        options["to"] = IGNORE
     if sentiment is not None:
         # A function cannot be recorded, and VADER's scores would be on another scale.
         options["text"] = IGNORE

@@ -22,9 +22,9 @@ class Notes:
 
     def guess(self, source: str, sentence: str, *, risky: bool = False) -> None:
         """Record a choice that the input left open."""
-        self.guessed.append(f"{source}: {sentence}")
-        if risky:
-            self.warnings.append(self.guessed[-1])
+        if f"{source}: {sentence}" not in self.guessed:
+            self.guessed.append(f"{source}: {sentence}")
+            self.warnings += self.guessed[-1:] * risky
 
     def skip(
         self, source: str, reason: str, lines: Sequence[int] | np.ndarray, *, lost: bool = False
@@ -32,11 +32,30 @@ class Notes:
         """Record lines that were left out, in whole or in part."""
         if len(lines):
             first = [int(line) for line in lines[:_LINES_KEPT]]
-            self.skipped.append(
-                {"source": source, "reason": reason, "count": len(lines), "lines": first}
-            )
+            self._count({"source": source, "reason": reason, "count": len(lines), "lines": first})
             if lost:
                 self.warnings.append(f"{source}, {name_lines(lines)}: skipped, {reason}.")
+
+    def _count(self, skipped: dict[str, Any]) -> None:
+        """A large file is read in parts, whose skipped lines are told as one."""
+        for earlier in self.skipped[-20:]:
+            if (earlier["source"], earlier["reason"]) == (skipped["source"], skipped["reason"]):
+                earlier["count"] += skipped["count"]
+                earlier["lines"] = sorted(earlier["lines"] + skipped["lines"])[:_LINES_KEPT]
+                return
+        self.skipped.append(skipped)
+
+    def extend(self, others: Sequence["Notes"], name: str) -> None:
+        """Take in the notes on several files, telling once, under `name`, what many have."""
+        reasons: dict[str, list[dict[str, Any]]] = {}
+        for notes in others:
+            self.guessed += notes.guessed
+            self.warnings += notes.warnings
+            for skipped in notes.skipped:
+                reasons.setdefault(skipped["reason"], []).append(skipped)
+        for first, *more in reasons.values():
+            count = first["count"] + sum(skipped["count"] for skipped in more)
+            self._count(first | {"source": name if more else first["source"], "count": count})
 
     def warn(self) -> None:
         """Raise the warnings, at the line that called the reader."""

@@ -14,6 +14,8 @@ def of_reading(reading: Mapping[str, Any]) -> Facts:
     """What was read, guessed and skipped, from `Log.reading`."""
     form = ", ".join(filter(None, (reading["format"], reading["encoding"])))
     yield "File", f"{reading['source']} ({form})"
+    if reading.get("known_source"):
+        yield "Source", reading["known_source"]
     yield "Events", f"{reading['events']:,}, from {counted(reading['rows'], 'row')}"
     silent = reading["silent_users"]
     yield "Users", f"{reading['users']:,}" + f", of whom {silent:,} never post" * bool(silent)

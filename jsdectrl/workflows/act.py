@@ -8,7 +8,7 @@ from jsdectrl.control.live.controller import Controller
 from jsdectrl.errors import InputError
 from jsdectrl.io.atomic import check_writable
 from jsdectrl.io.logs import read_log
-from jsdectrl.io.reading.columns.roles import USUAL
+from jsdectrl.io.reading.columns.headers import USUAL
 from jsdectrl.io.reading.columns.times import parse_time
 from jsdectrl.io.saved import load, save
 from jsdectrl.workflows.guide import CONTROLLER
@@ -46,8 +46,16 @@ def act(
         options = {name: value for name, value in options.items() if name not in USUAL}
     options |= reading
     log = read_log(source, clock=fitted.clock, **options)
-    order = options.get("date_order")
-    time = None if at is None else parse_time(at, fitted.clock, name="--at", order=order)
+    if log.reading["known_source"] and "known_source" not in fitted.reading:
+        # A fit from before sources were recognised keeps the ids and opinions that it was given.
+        columns = fitted.reading.get("columns", {})
+        earlier = {role: columns[role] for role in ("user", "opinion") if role in columns}
+        log = read_log(source, clock=fitted.clock, **(earlier | options))
+    time = None
+    if at is not None:
+        order, zone = options.get("date_order"), options.get("time_zone")
+        zoned = log.reading["zoned"] or fitted.reading.get("zoned", False)
+        time = parse_time(at, fitted.clock, name="--at", order=order, zone=zone, zoned=zoned)
     intake = controller.observe(log)
     controls, time = controller.controls(time), controller.now if time is None else time
     notes = intake.notes()

@@ -1,16 +1,18 @@
 """Who can affect whom: edge lists, matrices and graphs."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 import scipy.sparse as sp
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes, listed
 from jsdectrl.io.reading.columns.ids import read_references
 from jsdectrl.io.reading.inputs import from_columns, open_table
+from jsdectrl.io.reading.sources.datasets import konect_kind
 from jsdectrl.io.reading.table import Table, simplified
 from jsdectrl.model.network import Network
 
@@ -25,6 +27,12 @@ _PAIRS = (
 )
 _DIRECTED = [pair.split() for pair in _PAIRS.split(", ")]
 EDGE_HEADERS = {header + end for pair in _DIRECTED for header in pair for end in ("", "id")}
+_UNDIRECTED = {
+    "type": ["undirected", "mutual"],
+    "direction": ["undirected", "both", "u"],
+    "directed": ["false", "0", "no"],
+    "undirected": ["true", "1", "yes"],
+}
 
 
 class Edges(NamedTuple):
@@ -97,7 +105,7 @@ def _from_pairs(pairs: Any, notes: Notes) -> Table:
 
 
 def _from_table(table: Table, posters: pl.Series) -> Edges:
-    ends = edge_ends(table)
+    ends, both_ways = edge_ends(table), undirected_rows(table)
     causes, affected = (read_references(table, column, posters) for column in ends)
     users = pl.concat([causes, affected]).drop_nulls().unique()
     if not len(users):
@@ -105,34 +113,71 @@ def _from_table(table: Table, posters: pl.Series) -> Edges:
     half = (causes.is_null() | affected.is_null()).to_numpy()
     table.refuse_many(half, "an edge lacks an end", "Give two users a row.")
     table.skip(half, "an edge lacks an end", lost=True)
-    if others := [name for k, name in enumerate(table.header) if k not in ends and name]:
+    if others := [
+        name for k, name in enumerate(table.header[: table.width]) if k not in ends and name
+    ]:
         table.guess(f"edges have no weights, as the fit finds those: {listed(others)} is unused.")
     direction = "column {!r} affects column {!r}".format(*(table.header[k] for k in ends))
-    whole = pl.Series(~half)
-    return Edges(causes.filter(whole), affected.filter(whole), users, table.name, direction)
+    if both_ways.all():
+        direction = "each edge acts both ways, as the file says"
+    elif both_ways.any():
+        direction += ", and back where the row says undirected"
+    whole, back = pl.Series(~half), pl.Series(both_ways & ~half)
+    forward = causes.filter(whole), affected.filter(whole)
+    causes, affected = (
+        forward[0].append(affected.filter(back)),
+        forward[1].append(causes.filter(back)),
+    )
+    return Edges(causes, affected, users, table.name, direction)
+
+
+def undirected_rows(table: Table) -> Bool[np.ndarray, " rows"]:
+    """Which edges the file declares undirected: all, in a comment, or each in a column."""
+    for column, header in enumerate(map(simplified, table.header)):
+        if header in _UNDIRECTED and not table.columns[column].dtype.is_nested():
+            cells = table.text(column).str.to_lowercase()
+            marked = cells.is_in(_UNDIRECTED[header]).fill_null(_declared_undirected(table))
+            if marked.any() or cells.is_in(["directed", "true"]).any():
+                return marked.to_numpy()
+    return np.full(len(table), _declared_undirected(table))
+
+
+def _declared_undirected(table: Table) -> bool:
+    says = r"(?i)(?<!not )\bundirected\b(?!\W+(false|no|0)\b)|\bdirected\W+(false|no)\b"
+    declared = any(re.search(says, comment) for comment in table.comments)
+    return declared or konect_kind(table)[0] == "sym" or ".ungraph." in table.name
 
 
 def edge_ends(table: Table) -> tuple[int, int]:
     """The columns of the user who affects and of the one affected."""
+    if konect_kind(table)[0] == "bip":
+        raise InputError(
+            f"{table.name} is bipartite: its second column numbers items, not users. Give edges "
+            "between users."
+        )
     headers = [simplified(header).removesuffix("id") for header in table.header]
     for cause, affected in _DIRECTED:
         if cause in headers and affected in headers:
             return headers.index(cause), headers.index(affected)
     # Frames are saved with their row numbers in a first column that has no header.
-    columns = [k for k, header in enumerate(table.header) if header]
+    columns = [k for k, header in enumerate(table.header[: table.width]) if header]
     if len(columns) < 2:
         raise InputError(f"{table.name} has one column. An edge list has two users a row.")
     diagonal = (table.text(k)[row] for row, k in enumerate(columns))
-    if len(table) == len(columns) > 2 and (len(table) > 4 or set(diagonal) <= {"0", "0.0"}):
+    square = len(table) == len(columns) > 2 and not konect_kind(table)[0]
+    if square and (len(table) > 4 or set(diagonal) <= {"0", "0.0"}):
         raise InputError(
             f"{table.name} looks like a matrix. Give an edge list, with two users a row; or, in "
             "Python, the matrix itself as an array."
         )
-    if table.named and len(columns) > 2:
+    described = [k for k in columns[2:] if simplified(table.header[k]) not in _UNDIRECTED]
+    if table.named and described:
         raise InputError(
             f"Cannot tell which of {listed(table.header)} in {table.name} hold an edge's users. "
             "Call them source and target (who affects whom), or follower and followee."
         )
+    if undirected_rows(table).all():
+        return columns[0], columns[1]
     table.guess(
         "the first column's user affects the second's. If the first follows the second, give the "
         "columns the headers follower and followee.",

@@ -1,9 +1,6 @@
-"""Open a file or a frame as a table."""
+"""Open files or a frame as a table."""
 
-import os
-import re
 from collections.abc import Collection, Mapping
-from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -12,27 +9,30 @@ import polars as pl
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes
-from jsdectrl.io.reading.containers.files import read_bytes
-from jsdectrl.io.reading.formats.delimited import read_delimited
-from jsdectrl.io.reading.formats.encodings import as_utf8
-from jsdectrl.io.reading.formats.json_records import is_json, read_records
-from jsdectrl.io.reading.table import Table, check_shape
+from jsdectrl.io.reading.combining import combine
+from jsdectrl.io.reading.containers.files import as_paths, find_files, unpack
+from jsdectrl.io.reading.containers.streams import LimitError
+from jsdectrl.io.reading.formats.detection import read_tables
+from jsdectrl.io.reading.formats.json_records import from_records, unwrapped
+from jsdectrl.io.reading.selection import Selection
+from jsdectrl.io.reading.table import Table, from_frame
 
 
 def open_table(
-    source: Any, name: str, known: Collection[str], encoding: str | None, notes: Notes
+    source: Any, name: str, known: Collection[str] | Selection, encoding: str | None, notes: Notes
 ) -> Table | None:
-    """The table in a file, a frame or a mapping of columns. None for any other source.
+    """The table in files, a frame, a mapping of columns or records. None for any other source.
 
     Args:
         source: What the user gave.
         name: What messages call a source that has no path.
-        known: Headers to look out for, `simplified`.
+        known: Headers to look out for, `simplified`, or a whole selection of rows and columns.
         encoding: The encoding of a file that is not Unicode.
         notes: Where guesses and skipped rows are recorded.
     """
-    if isinstance(source, str | os.PathLike):
-        return _from_file(Path(source).expanduser(), known, encoding, notes)
+    if paths := as_paths(source):
+        selection = known if isinstance(known, Selection) else Selection(known)
+        return _from_files(paths, selection, encoding, notes)
     if isinstance(source, pl.DataFrame | pl.LazyFrame):
         return from_frame(source.lazy().collect(), name, "a polars frame", notes)
     if isinstance(source, Mapping):
@@ -45,6 +45,12 @@ def open_table(
             if (label or index.dtype.kind == "M") and (label or "time") not in source.columns
         ]
         return from_columns([*source.items(), *levels], name, "a pandas frame", notes)
+    if isinstance(source, list | tuple) and source and all(type(row) is dict for row in source):
+        rows = [row for record in source for row in unwrapped(record) or [record]]
+        return from_records(list(enumerate(rows, 1)), name, "records", notes)
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        columns = [(header, source[header]) for header in source.dtype.names]
+        return from_columns(columns, name, "a structured array", notes)
     return None
 
 
@@ -58,14 +64,6 @@ def from_columns(columns: list[tuple[Any, Any]], name: str, kind: str, notes: No
     table = from_frame(frame, name, kind, notes)
     table.header = [str(header) for header, _ in columns]
     return table
-
-
-def from_frame(frame: pl.DataFrame, name: str, kind: str, notes: Notes) -> Table:
-    """A table of a polars frame, with the fields of nested columns as columns of their own."""
-    while nested := [key for key, dtype in frame.schema.items() if dtype == pl.Struct]:
-        frame = frame.unnest(nested, separator=".")
-    check_shape(name, *frame.shape)
-    return Table(name, kind, frame.columns, frame.get_columns(), 1 + np.arange(len(frame)), notes)
 
 
 def _series(cells: Any) -> pl.Series:
@@ -89,21 +87,18 @@ def _text(cell: Any) -> str | None:
     return None if cell is None else str(cell)
 
 
-def _from_file(path: Path, known: Collection[str], encoding: str | None, notes: Notes) -> Table:
-    data, name = read_bytes(path), path.name
-    if re.match(rb"PAR1[\x00-\x08\x15-\x1f]", data):
-        try:
-            return from_frame(pl.read_parquet(BytesIO(data)), name, "Parquet", notes)
-        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError):
-            raise InputError(f"{path} is Parquet, but cut off or damaged. Copy it again.") from None
-    data, encoding = as_utf8(data, name, encoding, notes)
-    if not re.search(rb"\S", data):
-        raise InputError(f"{path} is empty. Export it again.")
-    if re.match(rb"(?i)\s*<(!doctype|html|\?xml)", data):
-        raise InputError(f"{path} is a web page or XML. Save the table itself, as CSV.")
-    if is_json(data):
-        table = read_records(data, name, notes)
-    else:
-        table = read_delimited(data, name, known, notes)
-    table.encoding = encoding
-    return table
+def _from_files(
+    paths: list[Path], selection: Selection, encoding: str | None, notes: Notes
+) -> Table:
+    name, files = find_files(paths)
+    tables, failures = [], {}
+    for label, path in files.items():
+        for stream in unpack(path, label):
+            try:
+                tables += list(read_tables(stream, selection, encoding, Notes()))
+            except LimitError:
+                raise
+            except InputError as error:
+                failures[stream.name] = error
+    tables, failures = selection.choose_files(name, tables, failures)
+    return combine(name, tables, failures, selection.known, selection.named.get("time"), notes)

@@ -1,6 +1,6 @@
 """From a log's table to its posts: one row each, inside the window."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,49 +8,107 @@ import polars as pl
 from jaxtyping import Float
 
 from jsdectrl.errors import InputError
-from jsdectrl.io.notes import Notes, listed, option
-from jsdectrl.io.reading.columns.ids import matching
-from jsdectrl.io.reading.columns.roles import Roles
+from jsdectrl.io.notes import option
+from jsdectrl.io.reading.checks import check_author, check_opinions, check_unused
+from jsdectrl.io.reading.columns.counts import read_counts
+from jsdectrl.io.reading.columns.headers import Roles
+from jsdectrl.io.reading.columns.ids import is_deleted, number_ids, read_ids
+from jsdectrl.io.reading.columns.objects import expand_objects
+from jsdectrl.io.reading.columns.opinions import Sentiment, find_opinions, sign_by_label
+from jsdectrl.io.reading.columns.roles import assign_roles
+from jsdectrl.io.reading.columns.sequences import read_sequences
 from jsdectrl.io.reading.columns.times import Times, check_clock, make_clock, read_bound, read_times
-from jsdectrl.io.reading.inputs import from_frame
-from jsdectrl.io.reading.table import Table
+from jsdectrl.io.reading.replies.threads import skip_repeated_posts
+from jsdectrl.io.reading.selection import Selection
+from jsdectrl.io.reading.sources.recognition import recognise
+from jsdectrl.io.reading.sources.source import Source
+from jsdectrl.io.reading.table import Table, simplified
 from jsdectrl.model.log import Clock
 
 
-def from_arrays(source: Any, notes: Notes) -> tuple[Table, pl.Series]:
-    """The table of one array of times for each user, and all those users, silent ones too."""
-    try:
-        flat = len(source) and np.ndim(source[0]) == 0
-        arrays = [np.asarray(times, dtype=np.float64) for times in ([source] if flat else source)]
-    except (TypeError, ValueError, KeyError):
-        arrays = []
-    if not arrays or any(times.ndim != 1 for times in arrays):
-        raise InputError(
-            f"Cannot read a log from {source!r:.60}. Give a path, a pandas or polars frame, a "
-            "mapping of columns, or a list with one array of times for each user."
-        )
-    users = np.arange(len(arrays))
-    frame = pl.DataFrame(
-        {"user": np.repeat(users, [len(times) for times in arrays]), "time": np.concatenate(arrays)}
-    )
-    return from_frame(frame, "the log", "arrays of times", notes), pl.Series(users).cast(pl.String)
+def find_posts(
+    table: Table, selection: Selection, columns: str | Sequence[str] | None, *, may_empty: bool
+) -> tuple[Roles, Source | None]:
+    """Leave one row for each wanted post, and give the columns' roles and the known source."""
+    named = selection.named
+    if not len(table) and not table.filtered and not may_empty:
+        raise InputError(f"{table.name} holds no rows. Give one post a row.")
+    expand_objects(table, {simplified(named.get(role, "")) for role in ("user", "to")} - {""})
+    # Whoever names the columns of a file without a header has said what it is.
+    match = recognise(table) if columns is None and (table.named or "time" not in named) else None
+    if match and len(table):
+        match.prepare(table)
+        if not len(table) and not table.filtered and not may_empty:
+            raise InputError(f"{table.name} is from {match.source.name}, but holds only notices.")
+    source = match.source if match else None
+    roles = {}
+    if len(table) and not match:
+        roles = assign_roles(table, columns, named, None)
+    selection.apply(table, may_empty=may_empty)
+    if not len(table):
+        table.header, table.columns, table.added = ["time"], [pl.Series(dtype=pl.String)], 0
+        return {"time": [0]}, source
+    roles = roles or assign_roles(table, columns, named, match)
+    if "user" in roles:
+        _skip_deleted(table, roles["user"][0], source)
+        if not len(table) and not may_empty:
+            raise InputError(f"Every author in {table.name} is deleted. Give posts with authors.")
+    if source and "post_id" in roles:
+        skip_repeated_posts(table, [*roles["post_id"], *roles["time"], *roles.get("user", [])])
+    return roles, source
 
 
-def keep_where(table: Table, where: Mapping[str, Any], *, may_empty: bool) -> None:
-    """Keep the rows that hold the wanted value in every named column."""
-    if not isinstance(where, Mapping):
-        raise InputError(
-            f"where must map headers to values, as in {{'topic': 'a'}}, not {where!r}."
-        )
-    for header, wanted in where.items():
-        rows = matching(table, str(header), wanted)
-        if not rows.any() and not may_empty:
-            values = table.text(table.find(str(header))).drop_nulls().unique().sort().to_list()
-            raise InputError(
-                f"No row of {table.name} has {wanted!r} in {header!r}. Choose among "
-                f"{listed(values)}."
+def read_posts(
+    table: Table,
+    roles: Roles,
+    times: Float[np.ndarray, " rows"],
+    to: int | None,
+    sentiment: Sentiment | None,
+    named: Collection[str],
+    source: Source | None,
+) -> tuple[pl.DataFrame, str | None]:
+    """The posts, and where their opinions come from. Columns that were not `named` are checked."""
+    authors = pl.repeat("0", len(table), eager=True)
+    if "user" in roles:
+        authors = read_ids(table, roles["user"][0])
+        if "user" not in named and not source:
+            check_author(table, roles["user"][0])
+    doubted = "opinion" in roles and "opinion" not in named and table.named
+    if doubted and (signed := sign_by_label(table, roles["opinion"][0])) is not None:
+        roles["opinion"], doubted = [signed], False
+    markup = source.markup if source else None
+    marks, origin = find_opinions(table, roles, sentiment, "text" in named, markup)
+    if doubted:
+        check_opinions(table, roles["opinion"][0], marks)
+    if not source:
+        check_unused(table, roles, named)
+
+    posts = pl.DataFrame({"time": times, "user": authors, "mark": marks})
+    if to is not None:
+        posts = posts.with_columns(to=table.columns[to])
+    if "cascade" in roles:
+        _, [cascades] = number_ids([read_ids(table, roles["cascade"][0])])
+        posts = posts.with_columns(cascade=cascades)
+    if "sequence" in roles:
+        posts = posts.with_columns(sequence=read_sequences(table, roles["sequence"][0]))
+    if "count" in roles:
+        counts = read_counts(table, roles["count"][0])
+        posts = posts[np.repeat(np.arange(len(posts)), counts)]
+        if (counts != 1).any():
+            header = table.header[roles["count"][0]]
+            table.guess(
+                f"each row is as many posts, at one instant, as {header!r} "
+                f"says. If each is one post, give {option('count', '-')}.",
+                risky="count" not in named and not source,
             )
-        table.skip(~rows, f"{header} is not {wanted!r:.60}")
+    return posts, origin
+
+
+def _skip_deleted(table: Table, column: int, source: Source | None) -> None:
+    """Skip the posts of deleted accounts, which would be one user. Exports may give no id."""
+    ids = table.text(column)
+    gone = is_deleted(ids, source.deleted) | ids.is_null() if source else is_deleted(ids)
+    table.skip(gone.to_numpy(), "the author's account is deleted", lost=gone.sum() > len(ids) / 4)
 
 
 def timed_rows(table: Table, roles: Roles, order: str | None, plain: bool) -> Times:
@@ -87,8 +145,9 @@ def place_in_time(
     if clock is not None:
         check_clock(times, clock, table)
         times = times._replace(dated=clock.dated)
+    reading = times.dated, order, table.time_zone, table.offsets == "other", table.notes
     start, end = (
-        None if bound is None else read_bound(name, bound, times.dated, order)
+        None if bound is None else read_bound(name, bound, *reading)
         for name, bound in zip(("start", "end"), bounds, strict=True)
     )
     if start is not None and end is not None and start >= end:

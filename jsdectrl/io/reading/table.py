@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 import polars as pl
@@ -18,9 +19,20 @@ _BAD_SHARE = 0.1
 _BAD_ROWS = 3
 
 
+class NoTableError(InputError):
+    """A file is no table at all, and so can be passed over among others."""
+
+
+@lru_cache(maxsize=2**14)
 def simplified(header: str) -> str:
     """A header without its case, spaces and punctuation: `User ID` is `userid`."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", header).casefold())
+
+
+def as_json(cells: pl.Series) -> pl.Series:
+    """The lists of a frame or of Parquet as the JSON that a text file would hold."""
+    encoded = cells.rename("_").to_frame().to_struct().struct.json_encode().alias(cells.name)
+    return encoded.str.strip_prefix('{"_":').str.strip_suffix("}").replace("null", None)
 
 
 def check_shape(name: str, rows: int, columns: int) -> None:
@@ -45,6 +57,13 @@ class Table:
         separator: The delimiter of a text file.
         encoding: The encoding of a text file.
         date_order: The order of day, month and year, once dates that have one were read.
+        time_zone: The zone of dates that name none, if the user gave it.
+        offsets: Whether dates name a zone ("UTC", or "other" if any is not UTC), once read.
+        comments: What a file says above its rows, such as that its edges are undirected.
+        added: How many of the last columns the reader made, such as each row's file.
+        dropped: The headers of the columns that were not kept of a large file.
+        filtered: How many rows `where` removed while a large file streamed in.
+        files: For each row its file, in a table of several.
     """
 
     name: str
@@ -57,15 +76,41 @@ class Table:
     separator: str | None = None
     encoding: str | None = None
     date_order: str | None = None
+    time_zone: str | None = None
+    offsets: str | None = None
+    comments: list[str] = field(default_factory=list)
+    added: int = 0
+    dropped: list[str] = field(default_factory=list)
+    filtered: int = 0
+    files: pl.Series | None = None
 
     def __len__(self) -> int:
         return len(self.lines)
 
+    @property
+    def width(self) -> int:
+        """The number of the source's own columns."""
+        return len(self.header) - self.added
+
+    def add(self, header: str, cells: pl.Series) -> int:
+        """Append a column that the source does not have, and return its position."""
+        self.header, self.columns = [*self.header, header], [*self.columns, cells]
+        self.added += 1
+        return len(self.header) - 1
+
+    def places(self, header: str) -> list[int]:
+        """The columns with this header, in any case and spacing, or else nested under that key."""
+        names = list(enumerate(self.header))
+        places = (
+            [k for k, name in names if name == header]
+            or [k for k, name in names if simplified(name) == simplified(header)]
+            or [k for k, name in names if name.endswith(f".{header}")]
+        )
+        return [k for k in places if k < self.width] or places[:1]
+
     def find(self, header: str) -> int:
-        """The position of the column with this header, in any case and spacing."""
-        places = [k for k, name in enumerate(self.header) if name == header] or [
-            k for k, name in enumerate(self.header) if simplified(name) == simplified(header)
-        ]
+        """The position of the one column with this header."""
+        places = self.places(header)
         if len(places) != 1:
             raise InputError(
                 f"{self.name} has {len(places) or 'no'} columns called {header!r}. Name one of "
@@ -95,10 +140,22 @@ class Table:
     def skip(self, rows: Bool[np.ndarray, " rows"], reason: str, *, lost: bool = False) -> None:
         """Remove rows, and record why."""
         if rows.any():
-            self.notes.skip(self.name, reason, self.lines[rows], lost=lost)
-            keep = pl.Series(~rows)
-            self.columns = [column.filter(keep) for column in self.columns]
-            self.lines = self.lines[~rows]
+            name, lines = self.locate(rows)
+            self.notes.skip(name, reason, lines, lost=lost)
+            self.take(np.flatnonzero(~rows))
+
+    def take(self, rows: Int[np.ndarray, " chosen"]) -> None:
+        """Keep the rows at these positions."""
+        self.columns = [column.gather(rows) for column in self.columns]
+        self.files = None if self.files is None else self.files.gather(rows)
+        self.lines = self.lines[rows]
+
+    def locate(self, rows: Bool[np.ndarray, " rows"]) -> tuple[str, Int[np.ndarray, " chosen"]]:
+        """The file or files that hold these rows, and their lines there."""
+        if self.files is None or not rows.any():
+            return self.name, self.lines[rows]
+        files = self.files.filter(pl.Series(rows)).unique(maintain_order=True)
+        return files[0] + f" and {len(files) - 1:,} more" * (len(files) > 1), self.lines[rows]
 
     def refuse_many(
         self, bad: Bool[np.ndarray, " rows"], fault: str, cure: str, among: int | None = None
@@ -106,4 +163,13 @@ class Table:
         """Raise if too many of the rows, or of `among` filled cells, are bad to pass over."""
         count, total = int(bad.sum()), len(self) if among is None else among
         if count and (count > total / 2 or count > max(_BAD_ROWS, _BAD_SHARE * total)):
-            raise InputError(f"{self.name}, {name_lines(self.lines[bad])}: {fault}. {cure}")
+            name, lines = self.locate(bad)
+            raise InputError(f"{name}, {name_lines(lines)}: {fault}. {cure}")
+
+
+def from_frame(frame: pl.DataFrame, name: str, kind: str, notes: Notes) -> Table:
+    """A table of a polars frame, with the fields of nested columns as columns of their own."""
+    while nested := [key for key, dtype in frame.schema.items() if dtype == pl.Struct]:
+        frame = frame.unnest(nested, separator=".")
+    check_shape(name, *frame.shape)
+    return Table(name, kind, frame.columns, frame.get_columns(), 1 + np.arange(len(frame)), notes)

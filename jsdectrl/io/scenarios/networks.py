@@ -13,7 +13,7 @@ from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes, listed, name_lines
 from jsdectrl.io.reading.columns.ids import read_ids
 from jsdectrl.io.reading.columns.numbers import read_numbers
-from jsdectrl.io.reading.edges import EDGE_HEADERS, edge_ends
+from jsdectrl.io.reading.edges import EDGE_HEADERS, edge_ends, undirected_rows
 from jsdectrl.io.reading.inputs import open_table
 from jsdectrl.io.reading.table import simplified
 from jsdectrl.io.scenarios.values import NotNegative, PerEdge, Population, Table, one_of
@@ -91,7 +91,13 @@ def read_edge_list(path: Path, weighted: bool, notes: Notes) -> EdgeList:
             f"{table.name}, {name_lines(table.lines[bad])}: an edge lacks a user, or a number for "
             "its weight. Complete the row, or remove it."
         )
-    return EdgeList(causes, affected, weights)
+    # An undirected edge acts both ways, once, even if the file lists it both ways.
+    unlisted = ~(affected + "\n" + causes).is_in((causes + "\n" + affected).implode())
+    back = np.flatnonzero(undirected_rows(table) & unlisted.to_numpy())
+    weights = None if weights is None else np.r_[weights, weights[back]]
+    return EdgeList(
+        pl.concat([causes, affected[back]]), pl.concat([affected, causes[back]]), weights
+    )
 
 
 def as_matrix(

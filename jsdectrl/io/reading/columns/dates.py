@@ -9,6 +9,13 @@ from jaxtyping import Float
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import option
+from jsdectrl.io.reading.columns.zones import (
+    AMBIGUOUS,
+    MINUTES,
+    from_local,
+    note_ambiguous,
+    note_local,
+)
 from jsdectrl.io.reading.table import Table
 
 ORDERS = ("dmy", "mdy", "ymd")
@@ -18,14 +25,11 @@ _ISO = {
     "%Y-%m-%d %H:%M:%S%.f": False,
     "%Y-%m-%dT%H:%M:%S%.f": False,
 }
-# Only names that mean one thing: CST, IST and BST each name several zones.
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2}
-_ZONES |= {"eest": 3, "msk": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "est": -5, "edt": -4}
-_ZONES |= {"cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
+_IN_UTC = r"(?i)(z|utc|[-+]00:?(00)?)$"
 _CLOCK = (
     r"^(?<before>(?:.*?(?:\d[t:_]|[^\d:]))??)(?<hour>\d\d?):(?<minute>[0-5]\d)"
     r"(?::(?<second>[0-5]\d|60)(?:[.,](?<fraction>\d+))?)?(?:\s*(?<half>[ap])\.?m\b\.?)?"
-    rf"(?:\s*(?<zone>{'|'.join(_ZONES)})\b)?"
+    rf"(?:\s*(?<zone>{'|'.join(MINUTES)})\b)?"
     r"(?:\s*(?<sign>[-+])(?<hours>[01]?\d):?(?<minutes>[0-5]\d)?\b(?:\s*(?:\(.*\)|\[.*\]|utc))?)?"
     r"(?<after>(?:[\s,\]].*)?)$"
 )
@@ -35,19 +39,24 @@ _STOP_WORDS = {"st", "nd", "rd", "th", "of", "at", "t", "年", "月", "日", "�
 
 
 def read_dates(cells: pl.Series, order: str | None, table: Table) -> Float[np.ndarray, " rows"]:
-    """Unix seconds, NaN for a cell that is no date. A date without a zone is UTC."""
+    """Unix seconds, NaN for a cell that is no date. The default zone is the table's, or UTC."""
     seconds, zoned = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
     for pattern, has_zone in _ISO.items():
         if np.isfinite(_iso(cells.head(20), pattern)).any():
             seconds = _iso(cells, pattern)
             zoned[:] = has_zone
+            if has_zone:
+                local = pattern == "%+" and not cells.str.contains(_IN_UTC).all()
+                table.offsets = "other" if local else "UTC"
             break
     rest = np.isnan(seconds)
     if rest.any():
         seconds[rest], zoned[rest] = _any_dates(cells.filter(pl.Series(rest)), order, table)
-    zoned = zoned[np.isfinite(seconds)]
-    if not zoned.all():
-        table.guess("dates without a time zone are UTC.", risky=bool(zoned.any()))
+    dated = np.isfinite(seconds)
+    if not zoned[dated].all():
+        note_local(table, mixed=bool(zoned[dated].any()))
+        if table.time_zone:
+            seconds = np.where(zoned, seconds, from_local(seconds, table.time_zone))
     return seconds
 
 
@@ -71,7 +80,10 @@ def _any_dates(cells: pl.Series, order: str | None, table: Table) -> tuple[np.nd
     hour, half = number("hour"), pl.col("half")
     hour = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "p"))
     offset = (60 * number("hours") + number("minutes")) * (1 - 2 * pl.col("sign").eq_missing("-"))
-    offset += 60 * pl.col("zone").replace_strict(_ZONES, default=0)
+    # An offset outranks a name, and the user's zone an ambiguous name.
+    name = pl.when(pl.col("sign").is_null()).then("zone")
+    name = pl.when(~name.is_in(AMBIGUOUS)).then(name) if table.time_zone else name
+    offset += name.replace_strict(MINUTES, default=0)
     fraction = pl.col("fraction").str.pad_end(6, "0").str.head(6).cast(pl.Int64, strict=False)
     seconds = 60 * (60 * hour + number("minute") - offset) + number("second")
     parts = (
@@ -80,9 +92,14 @@ def _any_dates(cells: pl.Series, order: str | None, table: Table) -> tuple[np.nd
         .select(
             day=(pl.col("before") + " " + pl.col("after")).fill_null(pl.lit(cells)),
             micros=pl.when(hour <= 24).then(10**6 * seconds + fraction.fill_null(0)),
-            zoned=pl.col("zone").is_not_null() | pl.col("sign").is_not_null(),
+            zoned=name.is_not_null() | pl.col("sign").is_not_null(),
+            name=name,
+            offset=offset,
         )
     )
+    note_ambiguous(set(parts["name"].drop_nulls().unique()), table)
+    if parts["zoned"].any():
+        table.offsets = "other" if (parts["offset"] != 0).any() else table.offsets or "UTC"
     days = _days(parts["day"].drop_nulls().unique(maintain_order=True).to_list(), order, table)
     day = parts["day"].replace_strict(days, default=None, return_dtype=pl.Int64)
     return (day * 86_400_000_000 + parts["micros"]).to_numpy() / 1e6, parts["zoned"].to_numpy()

@@ -13,6 +13,15 @@ from jsdectrl.io.notes import listed
 from jsdectrl.io.reading.columns.numbers import is_missing
 from jsdectrl.io.reading.table import Table
 
+_DELETED = (
+    "[deleted]",
+    "[removed]",
+    "<deleted>",
+    "Deleted User",
+    "Deleted User#0000",
+    "Deleted Account",
+)
+
 
 def read_ids(table: Table, column: int) -> pl.Series:
     """A column of ids, null where a cell is empty."""
@@ -49,6 +58,11 @@ def read_references(table: Table, column: int, posters: pl.Series) -> pl.Series:
         table.guess(f"ids such as 12.0 in {header!r} are the users written as 12.")
         ids = ids.str.strip_suffix(".0")
     return ids
+
+
+def is_deleted(ids: pl.Series, others: Sequence[str] = ()) -> pl.Series:
+    """Which cells hold what a platform shows in place of every deleted account."""
+    return ids.is_in([*_DELETED, *others]).fill_null(False)
 
 
 def number_ids(columns: list[pl.Series]) -> tuple[list[str], list[Int[np.ndarray, " rows"]]]:

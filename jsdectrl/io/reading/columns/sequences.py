@@ -4,12 +4,9 @@ import numpy as np
 import polars as pl
 from jaxtyping import Int
 
+from jsdectrl.io.reading.columns.headers import SPLITS
 from jsdectrl.io.reading.columns.ids import number_ids, read_ids
 from jsdectrl.io.reading.table import Table, simplified
-
-# In benchmarks of point processes, the kind of event plays the part of the user.
-EVENT_TYPES = ("type", "typeevent", "eventtype", "event", "kind", "dim", "dimension")
-_SPLITS = ("split", "fold", "subset")
 
 
 def groups_rows(table: Table, column: int, user: int | None) -> bool:
@@ -22,7 +19,7 @@ def groups_rows(table: Table, column: int, user: int | None) -> bool:
 def read_sequences(table: Table, column: int) -> Int[np.ndarray, " rows"]:
     """Each row's sequence, numbered from 0 in the order of the ids."""
     _, [numbers] = number_ids([read_ids(table, column)])
-    splits = [k for k, name in enumerate(table.header) if simplified(name) in _SPLITS]
+    splits = [k for k, name in enumerate(table.header) if simplified(name) in SPLITS]
     if not splits or splits[0] == column:
         return numbers
     _, [parts] = number_ids([table.text(splits[0])])

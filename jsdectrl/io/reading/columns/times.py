@@ -12,6 +12,7 @@ from jsdectrl.io.durations import SECONDS, unit_named
 from jsdectrl.io.notes import Notes, option
 from jsdectrl.io.reading.columns.dates import read_dates
 from jsdectrl.io.reading.columns.numbers import read_numbers
+from jsdectrl.io.reading.columns.zones import from_local, note_local
 from jsdectrl.io.reading.inputs import from_columns
 from jsdectrl.io.reading.table import Table
 from jsdectrl.model.log import Clock
@@ -71,9 +72,12 @@ def read_times(table: Table, columns: list[int], order: str | None, plain: bool)
     if cells.dtype == pl.Duration:
         return Times(cells.dt.total_microseconds().to_numpy() / 1e6, False, "second")
     if cells.dtype in (pl.Datetime, pl.Date):
-        if getattr(cells.dtype, "time_zone", None) is None:
-            table.guess("dates without a time zone are UTC.")
-        return Times(cells.dt.epoch("us").to_numpy() / 1e6, True)
+        seconds = cells.dt.epoch("us").to_numpy() / 1e6
+        if zone := getattr(cells.dtype, "time_zone", None):
+            table.offsets = "UTC" if zone == "UTC" else "other"
+            return Times(seconds, True)
+        note_local(table)
+        return Times(from_local(seconds, table.time_zone or "UTC"), True)
     if holds_dates(table, column):
         return Times(read_dates(table.text(column), order, table), True)
     values, _ = read_numbers(table, column)
@@ -84,9 +88,14 @@ def read_times(table: Table, columns: list[int], order: str | None, plain: bool)
         if (seconds := _unix_seconds(values, table)) is not None:
             return Times(seconds, True)
         is_date = re.search("dat[eu]|created", table.header[column], re.IGNORECASE)
-        if is_date and _SERIAL[0] < np.nanmin(values) and np.nanmax(values) < _SERIAL[1]:
+        if (
+            (is_date or table.format == "a workbook")
+            and _SERIAL[0] < np.nanmin(values)
+            and np.nanmax(values) < _SERIAL[1]
+        ):
             table.guess("times are a spreadsheet's dates, which count days from 1900.")
-            return Times(np.round((values - _SERIAL_1970) * SECONDS["day"], 3), True)
+            seconds = np.round((values - _SERIAL_1970) * SECONDS["day"], 3)
+            return Times(from_local(seconds, table.time_zone or "UTC"), True)
     return Times(values, False, _unit_in(table.header[column]))
 
 
@@ -121,18 +130,49 @@ def _unit_in(header: str) -> str | None:
     return unit_named(words[-1]) if words and (len(words) > 1 or len(words[0]) > 1) else None
 
 
-def parse_time(value: Any, clock: Clock, *, name: str = "time", order: str | None = None) -> float:
-    """A date or a number, written as the log of this clock writes them, in model time."""
-    return (read_bound(name, value, clock.dated, order) - clock.origin) / clock.scale
+def parse_time(
+    value: Any,
+    clock: Clock,
+    *,
+    name: str = "time",
+    order: str | None = None,
+    zone: str | None = None,
+    zoned: bool = False,
+) -> float:
+    """A date or a number, written as the log of this clock writes them, in model time.
+
+    A date without a zone is in `zone`. Without one it is UTC, with a warning if the log is `zoned`.
+    """
+    notes = Notes()
+    bound = read_bound(name, value, clock.dated, order, zone, zoned, notes)
+    notes.warn()
+    return (bound - clock.origin) / clock.scale
 
 
-def read_bound(name: str, value: Any, dated: bool, order: str | None) -> float:
+def read_bound(
+    name: str,
+    value: Any,
+    dated: bool,
+    order: str | None,
+    zone: str | None,
+    zoned: bool,
+    notes: Notes,
+) -> float:
     """One time that the user gave: Unix seconds for a dated log, else the number itself."""
     table = from_columns([("", [value])], name, "", Notes())
+    table.time_zone = zone
     bound = read_times(table, [0], order, plain=not dated)
     if np.isnan(bound.values[0]) or bound.dated != dated:
         wanted = "a date, such as 2024-01-31T12:00Z" if dated else "a number"
         raise InputError(f"Cannot use {value!r} for {name}. Give {wanted}, like the log's times.")
+    if zoned and not zone and not table.offsets and holds_dates(table, 0):
+        notes.guess(
+            name,
+            f"{value!s} has no time zone, unlike the log's times, and was taken for UTC. End it "
+            f"in Z or an offset such as +08:00, or give {option('time_zone', 'ZONE')}.",
+            risky=True,
+        )
+    notes.warnings += table.notes.warnings
     return float(bound.values[0])
 
 

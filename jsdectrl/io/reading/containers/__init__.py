@@ -1,1 +1,1 @@
-"""From paths and compressed files to bytes."""
+"""From paths, folders, archives and compressed files to streams of bytes."""

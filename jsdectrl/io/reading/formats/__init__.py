@@ -1,1 +1,1 @@
-"""From bytes to a table: encodings, delimited text and JSON."""
+"""From bytes to a table: text, JSON, XML, workbooks, Parquet and graphs."""

@@ -11,7 +11,7 @@ from jsdectrl.io.reading.table import simplified
 # The rarer a separator is inside cells, the more its presence says.
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", " ": "space"}
 _DATE_THEN_TIME = re.compile(r"(\d[-/.]\d+[-/.]\d+) (\d\d?:\d\d)")
-_VALUE = re.compile(r"[-+−(]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\)?|.*\d([:/]\d\d|[-./]\d+[-./]\d).*")
+VALUE = re.compile(r"[-+−(]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\)?|.*\d([:/]\d\d|[-./]\d+[-./]\d).*")
 _HEADER_DEPTH = 60
 
 
@@ -31,8 +31,13 @@ class _Row(NamedTuple):
     commented: bool
 
 
-def sniff(lines: list[str], known: Collection[str]) -> Dialect:
+def sniff(lines: list[str], known: Collection[str], separator: str | None = None) -> Dialect:
     """The dialect that best fits a file's first lines, given `simplified` headers to expect."""
+    # KONECT parts its cells with spaces and tabs alike, often in one line.
+    if re.match(r"%\s*(a?sym|bip)\b", lines[0]):
+        separator = " "
+    if separator:
+        return _dialect(_rows(lines, separator), separator, known)[1]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)
     if declared and declared[1] in SEPARATORS:
         return _dialect(_rows(["", *lines[1:]], declared[1]), declared[1], known)[1]
@@ -125,7 +130,7 @@ def _looks_like_header(full: list[_Row]) -> bool:
     """Whether some column holds words in the first row and values in nearly all the others."""
     columns = zip(*(row.cells for row in full[1:]), strict=False)
     return any(
-        sum(bool(_VALUE.fullmatch(cell)) for cell in cells) >= 0.8 * len(cells) for cells in columns
+        sum(bool(VALUE.fullmatch(cell)) for cell in cells) >= 0.8 * len(cells) for cells in columns
     )
 
 
@@ -134,7 +139,7 @@ def _known_names(row: _Row, known: Collection[str]) -> int:
 
 
 def _has_values(row: _Row) -> bool:
-    return any(_VALUE.fullmatch(cell) for cell in row.cells if len(cell) < 100)
+    return any(VALUE.fullmatch(cell) for cell in row.cells if len(cell) < 100)
 
 
 def _is_full(row: _Row, width: int) -> bool:

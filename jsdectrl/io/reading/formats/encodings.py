@@ -2,11 +2,15 @@
 
 import codecs
 import re
+from collections.abc import Iterator
 
 from charset_normalizer import from_bytes
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.notes import Notes, option
+from jsdectrl.io.reading.containers.files import read_blocks, read_whole
+from jsdectrl.io.reading.containers.streams import Stream
+from jsdectrl.io.reading.table import NoTableError
 
 _BLOCK = 2**26
 _SAMPLE = 2**16
@@ -28,6 +32,28 @@ _COMMON_PAIRS = {
 }
 
 
+class TextBlocks:
+    """A file's text in UTF-8, as blocks of whole lines, each with whether it is the last."""
+
+    def __init__(self, stream: Stream, encoding: str | None, notes: Notes) -> None:
+        self._stream, self._given, self._notes = stream, encoding, notes
+        self.encoding = "utf-8"
+
+    def __iter__(self) -> Iterator[tuple[bytes, bool]]:
+        stream, head = self._stream, self._stream.peek(1024)
+        if head.count(0) == 1024:
+            raise NoTableError(f"{stream.name} starts with zeros, not text. Copy it again.")
+        if declared := re.match(rb"""<\?xml[^>]*encoding=["'](?!utf|UTF)([\w-]+)""", head):
+            self._given = self._given or declared[1].decode()
+        # In UTF-16 and UTF-32 the byte of a line end also occurs inside other characters.
+        blocks = [(read_whole(stream), True)] if _wide_encoding(head) else read_blocks(stream)
+        for block, last in blocks:
+            text, found = as_utf8(block, stream.name, self._given, self._notes)
+            if found != "utf-8":
+                self.encoding = self._given = found
+            yield text, last
+
+
 def as_utf8(data: bytes, name: str, encoding: str | None, notes: Notes) -> tuple[bytes, str]:
     """The text in UTF-8 with Unix line ends, and the encoding that it came in."""
     if data.startswith(codecs.BOM_UTF8):
@@ -36,7 +62,7 @@ def as_utf8(data: bytes, name: str, encoding: str | None, notes: Notes) -> tuple
     if found:
         data = _recoded(data, name, found)
     elif data[:_SAMPLE].count(0) > 1 and re.search(rb"[\x01-\x08]", data[:_SAMPLE]):
-        raise InputError(f"{name} is not a text file. Save the table as CSV or Parquet.")
+        raise NoTableError(f"{name} is not a text file. Save the table as CSV or Parquet.")
     elif not _is_utf8(data):
         found = encoding or _code_page(data, name, notes)
         data = _recoded(data, name, found) if found else _repair_utf8(data)

@@ -110,7 +110,7 @@ def test_an_ambiguous_order_is_refused_until_the_log_or_an_option_settles_it():
 
 
 @pytest.mark.parametrize(
-    "cell", ["2024-02-30", "2024-03-25 14:05 IST", "2024-03-25 25:61", "14:05"]
+    "cell", ["2024-02-30", "2024-03-25 14:05 XYZ", "2024-03-25 25:61", "14:05"]
 )
 def test_what_is_no_moment_is_refused(cell):
     with pytest.raises(jc.InputError, match="time"):

@@ -1,0 +1,1 @@
+"""Whom a post addresses, and which post it answers."""

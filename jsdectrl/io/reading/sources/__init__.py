@@ -1,0 +1,1 @@
+"""The platforms and collections whose exports are recognised, each as a declarative entry."""
