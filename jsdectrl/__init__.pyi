@@ -44,6 +44,8 @@ from .learning.summary import FitSummary as FitSummary
 from .learning.summary import Holdout as Holdout
 from .model.events import Events as Events
 from .model.growing.process import Growing as Growing
+from .model.hawkes.drift import Drift as Drift
+from .model.hawkes.drift import Rhythm as Rhythm
 from .model.hawkes.process import Hawkes as Hawkes
 from .model.jump_diffusion import JumpDiffusion as JumpDiffusion
 from .model.log import Clock as Clock

@@ -84,6 +84,13 @@ EXAMPLES = {
         0.0,
         2.0,
     ),
+    "scales": lambda: jc.Hawkes(
+        jc.Drift([1.0, 2.0, 3.0], [[0.5, -1.0, 0.0]], [4.0], jc.Rhythm(7.0, [0.25], [0.5])),
+        [0.5 * RING, 8 * np.eye(3)],
+        [2.0, 64.0],
+        initial=[[1.0], [2.0]],
+        community=([[0.125], [0.5]], 1.0),
+    ),
     "fit": lambda: jc.fit(make_log(), holdout=0.2),
     "propagation_fit": lambda: fit_propagation(make_log()),
     "solution": lambda: jc.solve(make_problem(), "dense", nodes=8),
@@ -103,6 +110,8 @@ def values(thing):
         return [thing.log_likelihood, *thing.intensity_at(), *thing.opinion_at()]
     if isinstance(thing, PropagationFit):
         return [thing.log_likelihood, *thing.model.rates.weights, *np.ravel(thing.model.base)]
+    if isinstance(thing, jc.Hawkes):
+        return [thing.branching_ratio, *thing.base(1.0), *thing.initial_excess(0.0)]
     if isinstance(thing, jc.Problem):
         model = thing.model
         return list(model.summary(2.0).values()) if isinstance(model, Growing) else [thing.horizon]

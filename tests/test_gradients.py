@@ -9,7 +9,6 @@ from jax.flatten_util import ravel_pytree
 from scipy.linalg import expm
 
 import jsdectrl as jc
-from jsdectrl.model.zero_rates import guard_rates
 from tests.cases import assert_mean
 from tests.exact import linear_policy_cost
 
@@ -225,7 +224,7 @@ def test_a_rate_of_zero_is_refused_by_the_gradient_of_a_simulation(model, at):
 
 def test_under_jit_a_rate_of_zero_gets_nan_and_the_others_their_gradient():
     def total(eta):
-        return guard_rates(jc.Hawkes(eta, B)).base.sum()
+        return jc.Hawkes(eta, B).guarded().base.sum()
 
     found = jax.jit(jax.grad(total))(jnp.array([1.0, 0.0, 2.0]))
     np.testing.assert_array_equal(found, [1.0, np.nan, 1.0])

@@ -34,9 +34,11 @@ class Step(NamedTuple):
     length: Float[Array, ""]
     noise: Noise
     generations: int
-    """How many generations of events to draw within the step."""
+    """A hint, for a model that draws generations of events. `Hawkes` finds its own number."""
     euler: bool
     """Whether to take a plain Euler step, with no correction of second order."""
+    present: Float[Array, "#users #paths"] | float = 1.0
+    """0 for the users who cannot post, as they are not born yet."""
 
     @property
     def time(self) -> Float[Array, ""]:
@@ -51,6 +53,16 @@ class Kick(NamedTuple):
     hidden: PyTree
     score: Float[Array, " paths"]
     """For the score function gradient: the sum of `numerics.poisson.score` over the counts."""
+
+
+class Level(NamedTuple):
+    """A part of x that the model gives in closed form over a flow, in place of `rest`."""
+
+    start: Float[Array, "#users #paths"]
+    mean: Float[Array, "#users #paths"]
+    end: Float[Array, "#users #paths"]
+    scales: tuple[Columns, ...]
+    """The mean excitation of each scale but the first, for a policy that observes them."""
 
 
 class Pace(NamedTuple):
@@ -169,6 +181,10 @@ class Model(eqx.Module):
     def rest(self, t: Time) -> PerUser:
         """A base level b(t) whose changes pass straight to the state, as `dx = db + …`."""
         return 0.0
+
+    def level(self, hidden: PyTree, start: Time, end: Time, euler: bool) -> Level | None:
+        """The part of x that the drift does not act on, where it differs from path to path."""
+        return None
 
     def confine(self, x: Columns) -> Columns:
         """The projection of x on the states that the model allows."""

@@ -15,8 +15,9 @@ from jax.core import Tracer
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jsdectrl.errors import InputError, SolveError
-from jsdectrl.model.checks import as_count, as_key, concrete
+from jsdectrl.model.checks import as_count, as_key
 from jsdectrl.model.events import Events
+from jsdectrl.model.hawkes.base_rate import of_authors
 from jsdectrl.model.hawkes.kernel import fade
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.process import Model
@@ -29,24 +30,53 @@ _LANES = 128
 
 
 class _Sources(NamedTuple):
-    """Who can be born of whom. Source j < users is user j; the last two have no parent."""
+    """Who can be born of whom, as edges that are sorted by their source.
 
-    starts: Int[Array, " users+3"]
+    Source j < users is user j. The next two are the base rate and the initial excitation. Each one
+    after them is a scale's community, which as a child stands for one of its own children.
+    """
+
+    starts: Int[Array, " sources+1"]
     children: Int[Array, " edges"]
+    decays: Float[Array, " #edges"]
     cumulative: Float[Array, " edges+1"]
     """The running sum of the expected children along the edges."""
     guide: Int[Array, " edges+1"]
     """For a source with d edges, those at which each of d equal parts of its offspring begins."""
 
     @classmethod
-    def of(cls, starts: np.ndarray, children: np.ndarray, expected: np.ndarray) -> "_Sources":
+    def of(cls, activity: Hawkes, immigrants: Float[np.ndarray, " users"]) -> "_Sources":
+        users, scales = activity.users, activity.kernel.to_numpy().scales
+        everyone, initial = (
+            np.arange(users),
+            np.asarray(activity.initial_excitation(0.0), np.float64),
+        )
+        # Groups of edges: their sources, children, expected numbers and decay.
+        groups: list[tuple] = [(users, everyone, immigrants, 1.0)]
+        for k, (network, decay, community) in enumerate(scales):
+            edges, hub = network.tocsc().tocoo(), users + 2 + k  # pyright: ignore
+            groups.append((edges.col, edges.row, edges.data / decay, decay))
+            groups.append((users + 1, everyone, np.maximum(initial[k], 0) / decay, decay))
+            if community is not None:
+                groups.append(
+                    (everyone, hub, community.send * community.receive.sum() / decay, decay)
+                )
+                groups.append((hub, everyone, community.receive, decay))
+        source, *parts = map(
+            np.concatenate, zip(*(np.broadcast_arrays(*g) for g in groups), strict=True)
+        )
+        order = np.argsort(source, kind="stable")
+        children, expected, decays = (part[order] for part in parts)
+        starts = np.r_[0, np.cumsum(np.bincount(source))]
         cumulative = np.cumsum(np.r_[0, expected])
-        parts = np.interp(np.arange(len(cumulative)), starts, cumulative[starts])
-        guide = np.searchsorted(cumulative, parts, side="right") - 1
-        return cls(*map(jnp.asarray, (starts, children, cumulative, guide.astype(np.int32))))
+        shares = np.interp(np.arange(len(cumulative)), starts, cumulative[starts])
+        guide = np.searchsorted(cumulative, shares, side="right") - 1
+        starts, children, guide = (part.astype(np.int32) for part in (starts, children, guide))
+        decays = decays if len(scales) > 1 else scales[0].decay
+        return cls(*map(jnp.asarray, (starts, children, decays, cumulative, guide)))
 
-    def child(self, source: Int[Array, " slots"], pick: Float[Array, " slots"]) -> Array:
-        """The user at the share `pick` of each source's offspring."""
+    def edge(self, source: Int[Array, " slots"], pick: Float[Array, " slots"]) -> Array:
+        """The edge at the share `pick` of each source's offspring."""
         first, end = self.starts[source], self.starts[source + 1]
         place = self.cumulative[first] + pick * (self.cumulative[end] - self.cumulative[first])
         part = first + (pick * (end - first)).astype(first.dtype)
@@ -58,8 +88,7 @@ class _Sources(NamedTuple):
             return jnp.where(reached, middle, low), jnp.where(reached, high, middle - 1)
 
         low, high = (jnp.clip(self.guide[part + side], first, end - 1) for side in (0, 1))
-        edge, _ = jax.lax.while_loop(lambda b: (b[0] < b[1]).any(), narrow, (low, high))
-        return self.children[edge]
+        return jax.lax.while_loop(lambda b: (b[0] < b[1]).any(), narrow, (low, high))[0]
 
 
 class _Buffer(NamedTuple):
@@ -115,17 +144,9 @@ def _sample(
     activity: Hawkes, ceiling: np.ndarray, horizon: float, key: PRNGKeyArray, max_events: int
 ) -> _Buffer:
     """Fill a buffer, and again a larger one if it overflows: the events stay the same."""
-    users, pattern, decay = activity.users, activity.excitation.pattern, float(activity.decay)
-    surplus = np.maximum(np.asarray(activity.initial_excess(0.0), np.float64), 0)
-    weights = np.asarray(concrete(activity.excitation.weights), np.float64)
-    expected = np.r_[weights[np.asarray(pattern.column_order)] / decay, ceiling * horizon]
-    everyone = np.arange(users, dtype=np.int32)
-    sources = _Sources.of(
-        np.r_[pattern.column_starts, len(weights) + users * np.array([1, 2])].astype(np.int32),
-        np.r_[pattern.rows_by_column, everyone, everyone],
-        np.r_[expected, surplus / decay],
-    )
-    immigrants = ceiling.sum() * horizon + surplus.sum() / decay
+    sources = _Sources.of(activity, ceiling * horizon)
+    ends = np.asarray(sources.starts)[[activity.users, activity.users + 2]]
+    immigrants = np.diff(np.asarray(sources.cumulative)[ends])[0]
     needed, guess = immigrants, immigrants * 2.1
     while needed <= max_events:
         slots = max(2**16, 2 ** int(np.ceil(np.log2(min(guess, max_events) + 2))))
@@ -150,9 +171,9 @@ def _fill(
     key: PRNGKeyArray,
     slots: int,
 ) -> _Buffer:
-    users, decay = activity.users, activity.decay
+    users = activity.users
     offspring = jnp.diff(sources.cumulative[sources.starts])
-    shortfall = jnp.minimum(activity.initial_excess(0.0), 0)
+    shortfall = jnp.minimum(activity.initial_excitation(0.0)[0], 0)
 
     def fill_chunk(buffer: _Buffer) -> _Buffer:
         # Parents come in the order of their children, so only a short stretch of them counts.
@@ -164,12 +185,16 @@ def _fill(
         noise, count = first_noise.fork(buffer.filled), reserved.sum()
         pick, delay, low_bits, thin = noise.uniform(4 * _CHUNK // _LANES).reshape(4, _CHUNK)
         source = buffer.sources[parent]
-        user, immigrant = sources.child(source, pick), source == users
+        edge, immigrant = sources.edge(source, pick), source == users
+        user, decay = sources.children[edge], of_authors(sources.decays, edge)
+        if activity.community is not None:
+            again = noise.fork(1).uniform(_CHUNK // _LANES).ravel()
+            user = jnp.where(user < users, user, sources.children[sources.edge(user, again)])
         # A second draw fills in the low bits, or long runs would hold ties.
         delay = delay + (low_bits - 0.5) * 2.0**-32
         t = jnp.where(immigrant, delay * horizon, buffer.times[parent] - jnp.log(delay) / decay)
         rate = activity.base_rate.at_events(user, 0.0, t)
-        share = (rate + shortfall[user] * fade(decay, t)) / ceiling[user]
+        share = (rate + shortfall[user] * fade(activity.decay, t)) / ceiling[user]
         share = jnp.where(immigrant & reserved, share, 1)
         born = reserved & (t <= horizon) & (thin <= share + 1e-7)
         ends = buffer.reserved + _running_total(noise.fork(0), born * offspring[user])
@@ -190,7 +215,9 @@ def _fill(
     # The first two slots hold the parents of the immigrants and of the initial excess.
     unborn, size = np.iinfo(np.int32).max, slots + _PARENTS
     first_noise = Noise.from_key(key, jnp.arange(_LANES))
-    ends = 2 + _running_total(first_noise, jnp.pad(offspring[users:], (0, _LANES - 2)))[:2]
+    ends = (
+        2 + _running_total(first_noise, jnp.pad(offspring[users : users + 2], (0, _LANES - 2)))[:2]
+    )
     start = _Buffer(
         jnp.zeros(size),
         jnp.zeros(size, jnp.int32).at[:2].set(np.array([users, users + 1], np.int32)),

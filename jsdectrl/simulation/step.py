@@ -83,11 +83,17 @@ def flow_between(
     t = start if euler else start + length / 2
     present, intensity = model.presence(state.hidden, t), model.intensity(state.hidden, t, state.x)
     memory = jax.vmap(policy.observe, (0, None, 1, 1))(state.memory, start, state.x, intensity)
-    # A difference, not a derivative, so that a level that jumps carries the state along too.
-    carried = column(model.rest(end) - model.rest(start)) / jnp.where(length > 0, length, 1)
+    level, first = model.level(state.hidden, start, end, euler), state.x
+    if level is None:
+        # A difference, not a derivative, so that a level that jumps carries the state along too.
+        carried = column(model.rest(end) - model.rest(start)) / jnp.where(length > 0, length, 1)
+    else:
+        first = first + present * (level.mean - level.start)
 
     def drift(x: Columns) -> Columns:
-        return present * (_each_path(model.drift, t)(x) + carried)
+        if level is None:
+            return present * (_each_path(model.drift, t)(x) + carried)
+        return present * _each_path(model.drift, t)(x - level.mean + column(model.rest(t)))
 
     def act(memory: PyTree, x: Vector) -> Vector:
         return problem.admissible(_control(policy, memory, t, x))
@@ -106,7 +112,8 @@ def flow_between(
         x = state.x + (drift(state.x) + u) * length
         states, controls = Moments(state.x, still), Moments(u, still)
     else:
-        x, states, controls = flow(drift, control, state.x, length)
+        x, states, controls = flow(drift, control, first, length)
+    x = x if level is None else x + present * (level.end - level.mean)
     confined, states = model.confine(x), states._replace(mean=model.confine(states.mean))
     nothing = jnp.zeros(x.shape[1])
     watched = states.mean, controls.mean, intensity

@@ -30,6 +30,7 @@ from jsdectrl.learning.cascades.fit import PropagationFit
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.model.events import Events
 from jsdectrl.model.growing.process import Growing
+from jsdectrl.model.hawkes.drift import Drift, Rhythm
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Clock
 from jsdectrl.model.network import Network
@@ -121,7 +122,9 @@ KINDS = {
     "schedule": Kind(Schedule, "times values period"),
     "events": Kind(Events, "times users marks start horizon population"),
     "clock": Kind(Clock, "unit origin scale seconds dated"),
-    "hawkes": Kind(Hawkes, "base excitation decay initial"),
+    "hawkes": Kind(Hawkes, "base excitation decay initial community", parts=Hawkes.arguments),
+    "drift": Kind(Drift, "lasting transient timescales rhythm"),
+    "rhythm": Kind(Rhythm, "period cosines sines"),
     "opinion": Kind(Opinion, "activity base influence decay noise content"),
     "growing": Kind(
         Growing,

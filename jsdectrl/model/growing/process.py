@@ -23,6 +23,7 @@ from jsdectrl.model.process import (
     Columns,
     Description,
     Kick,
+    Level,
     LinearDynamics,
     Model,
     Operator,
@@ -44,11 +45,11 @@ class _Hidden(NamedTuple):
 
 
 class _OnPaths(eqx.Module):
-    """A network as it stands on each path of a batch."""
+    """A network with the links that each path of a batch has made."""
 
+    expected: Operator
     first: Network
-    new: Callable[[Columns], Columns] | None
-    born: Float[Array, "#users #paths"] | float
+    new: Callable[[Columns], Columns]
 
     @property
     def users(self) -> int:
@@ -57,9 +58,12 @@ class _OnPaths(eqx.Module):
     def diagonal(self) -> Vector:
         return self.first.diagonal()
 
+    def transposed(self, y: Vector) -> Vector:
+        """That of the expected network: it only tells how long a burst may last."""
+        return self.expected.transposed(y)
+
     def __matmul__(self, x: Columns) -> Columns:
-        said = self.born * x
-        return self.born * (self.first @ said + (0 if self.new is None else self.new(said)))
+        return self.first @ x + self.new(x)
 
 
 class Growing(Model):
@@ -76,7 +80,7 @@ class Growing(Model):
         link_rate: γ: a number, or one for each user. By default no link is made.
         link_weight: What a new link adds to the guided network: an opinion model's A, or a guided
             activity's B. With a number, any missing link can appear. With a matrix, its entries
-            can, each with its own weight.
+            can, each with its own weight. Of several time scales, links join the first.
         link_excitation: What a new link adds to an opinion model's B.
         horizon: For links between any two users, the longest horizon to make room for.
     """
@@ -167,23 +171,18 @@ class Growing(Model):
         return self.presence(hidden, t) * self.model.intensity(hidden.inner, t, x)
 
     def begin(self, x: Columns, horizon: Time, noise: Noise) -> _Hidden:
-        hidden = _Hidden(
-            self.model.begin(x, horizon, noise),
-            None if self.births is None else self.births.draw(noise.fork(1)),
-            None if self.links is None else self.links.draw(horizon, noise.fork(2)),
-        )
+        births = None if self.births is None else self.births.draw(noise.fork(1))
+        links = None if self.links is None else self.links.draw(horizon, noise.fork(2))
+        hidden = _Hidden(self._on_paths(links, horizon).begin(x, horizon, noise), births, links)
         return _forget_unborn(hidden, self.presence(hidden, 0.0))
+
+    def level(self, hidden: _Hidden, start: Time, end: Time, euler: bool) -> Level | None:
+        return self.model.level(hidden.inner, start, end, euler)
 
     def kick(self, hidden: _Hidden, x: Columns, step: Step) -> Kick:
         born, links = self.presence(hidden, step.time), self.links
-
-        def on_paths(first: Network, weight: Weights | None) -> _OnPaths:
-            if links is None or weight is None:
-                return _OnPaths(first, None, born)
-            return _OnPaths(first, partial(links.product, hidden.links, step.time, weight), born)
-
-        model = eqx.tree_at(_networks, self.model, self._each_network(on_paths))
-        change, inner, score = model.kick(hidden.inner, x, step)
+        model = self._on_paths(hidden.links, step.time)
+        change, inner, score = model.kick(hidden.inner, x, step._replace(present=born))
         if self.births is not None and hidden.births is not None:
             score = score + waiting_score(self.births.rate, hidden.births, step)
         if links is not None:
@@ -228,6 +227,8 @@ class Growing(Model):
             )
         else:
             dynamics = model.linear_dynamics(start, end, nodes)
+            first, scale = networks[0], model.kernel.scales[0]
+            networks = (lambda t: scale._replace(network=first(t)),)
         fastest = sum(part.rate.max() for part in (self.births, self.links) if part is not None)
         dynamics = dynamics._replace(network=networks[0], transient=dynamics.transient + fastest)
         return dynamics if self.births is None else dynamics._replace(presence=presence)
@@ -237,6 +238,17 @@ class Growing(Model):
             "A growing model has no generator in x alone: its state includes who is born and "
             "linked. Take the generator of the model that it wraps."
         )
+
+    def _on_paths(self, drawn: Any, t: Time) -> Opinion | Hawkes:
+        """The wrapped model, with the links that each path has made by time t."""
+
+        def linked(first: Network, weight: Weights | None) -> Network | _OnPaths:
+            if (links := self.links) is None or weight is None:
+                return first
+            expected = links.expected(first, weight, t)
+            return _OnPaths(expected, first, partial(links.product, drawn, t, weight))
+
+        return eqx.tree_at(_networks, self.model, self._each_network(linked))
 
     def _each_network(self, change: Callable[[Network, Weights | None], Any]) -> tuple[Any, ...]:
         """`change(network, weight of its new links)` for the guided network, and for any other."""

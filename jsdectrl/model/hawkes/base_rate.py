@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jsdectrl.model.schedule import Schedule, Time, Varying, sampled
+from jsdectrl.model.zero_rates import guard
 
 Rates = Float[Array, " #users"]
 Authors = Int[Array, " events"]
@@ -39,6 +40,10 @@ class BaseRate(eqx.Module):
     @abc.abstractmethod
     def ceiling(self, horizon: float) -> Float[np.ndarray, " #users"]:
         """A rate that η stays under from 0 to the horizon. For a plain function, a guess."""
+
+    @abc.abstractmethod
+    def guarded(self) -> tuple[Varying, Bool[Array, " #users"] | None]:
+        """The `base` behind `zero_rates.guard`, and whose rate is always 0, if that is known."""
 
     def in_float64(self, t: float) -> Float[np.ndarray, " #users"]:
         """η(t), for code that is not compiled."""
@@ -75,6 +80,9 @@ class _Constant(BaseRate):
     def ceiling(self, horizon: float) -> Float[np.ndarray, " #users"]:
         return np.asarray(self.rates, np.float64)
 
+    def guarded(self) -> tuple[Varying, Bool[Array, " #users"]]:
+        return guard("base", self.rates, self.rates == 0), self.rates == 0
+
 
 class _Function(BaseRate):
     function: Callable[[Time], Rates]
@@ -98,6 +106,9 @@ class _Function(BaseRate):
     def ceiling(self, horizon: float) -> Float[np.ndarray, " #users"]:
         count = np.clip(2**24 // jnp.size(self(jnp.zeros(()))), 65, 4099)
         return 1.2 * np.max(sampled(self.function, horizon, count), axis=0).astype(np.float64)  # pyright: ignore
+
+    def guarded(self) -> tuple[Varying, None]:
+        return self.function, None
 
 
 class _Scheduled(BaseRate):
@@ -129,6 +140,11 @@ class _Scheduled(BaseRate):
 
     def ceiling(self, horizon: float) -> Float[np.ndarray, " #users"]:
         return np.asarray(self.schedule.values, np.float64).max(axis=0)
+
+    def guarded(self) -> tuple[Varying, Bool[Array, " #users"]]:
+        values = self.schedule.values
+        guarded = eqx.tree_at(lambda s: s.values, self.schedule, guard("base", values, values == 0))
+        return guarded, (values == 0).all(axis=0)
 
     def _seen_from(self, start: Time) -> tuple[Float[Array, " knots"], Time]:
         """The knots counted from the start or, for a cycle, as they are, and the start's phase."""

@@ -1,9 +1,10 @@
 """Hawkes counts on a time grid, right whether excitation lasts many steps or a sliver of one.
 
-An event of user j has Poisson(B[i, j] / ω) children at each user i. A step draws its events
-generation by generation: the share of the children that is due within the step forms the next
-generation, and the rest waits for later steps. Children still due after the last generation come
-first thing in the next step, so every event has exactly the right number.
+In the branching representation (Hawkes and Oakes, 1974), a post of user j has Poisson(B[i, j] / ω)
+children at each user i. A step draws its posts generation by generation: the children that are due
+within the step form the next generation, and the rest are left to the excitation. A burst goes on
+until it dies out, or until almost none of it is expected to be left. That rest comes first thing in
+the next step, so every post has exactly the right number of children.
 """
 
 from collections.abc import Callable
@@ -11,66 +12,143 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jsdectrl.model.process import Columns, Step
+from jsdectrl.model.hawkes.kernel import Kernel, Scale
+from jsdectrl.model.process import Columns, Step, Vector
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson, score
 from jsdectrl.numerics.relaxation import phi
+from jsdectrl.numerics.repeat import repeat
 
-Listener = TypeVar("Listener")
+Receiver = TypeVar("Receiver")
+Scalar, PerPath = Float[Array, ""], Float[Array, " paths"]
+
+# After g generations, a post may have this many descendants left over, divided by g.
+_POSTPONED = 0.05
+# Enough for a branching ratio of 0.999. It ends a burst of an explosive process that `jit` hid.
+_MOST_GENERATIONS = 2**14
 
 
 class Excitation(NamedTuple):
-    """The intensity above the base rate, in two parts."""
+    """What the posts so far leave to later steps."""
 
-    settled: Columns
-    """From earlier generations, at the start of the step."""
-    fresh: Columns
-    """From the last generation drawn, before any decay."""
-    kept: Float[Array, ""]
-    """The share of `fresh` that is left at the start of the step."""
+    scales: tuple[Columns, ...]
+    """Each scale's part of the intensity, at the start of the next step."""
+    overdue: Columns
+    """The mean number of children that were due in the last step, and were not drawn in it."""
+    radii: tuple[Scalar, ...]
+    """Roughly, the spectral radius of each scale's B."""
 
-    @property
-    def total(self) -> Columns:
-        """The intensity above the base rate."""
-        return self.settled + self.kept * self.fresh
+    @classmethod
+    def starting(cls, kernel: Kernel, scales: tuple[Columns, ...]) -> "Excitation":
+        """That of a process with no post yet."""
+        radii = tuple(_radius(scale, len(scales[0])) for scale in kernel.scales)
+        return cls(scales, jnp.zeros_like(scales[0]), jax.lax.stop_gradient(radii))
+
+
+class Timing(NamedTuple):
+    """How one scale's excitation fares over a step."""
+
+    faded: ArrayLike
+    """The share of it that is left at the end."""
+    exposure: ArrayLike
+    """Its integral over the step, for a height of 1 at the start."""
+    kept: ArrayLike
+    """The share of a jump within the step that is left at the end."""
+    due: ArrayLike
+    """The integral of such a jump until the end."""
+
+    @classmethod
+    def of(cls, decay: Scalar, step: Step) -> "Timing":
+        """For posts that are spread evenly over the step."""
+        z, length = decay * step.length, step.length
+        if step.euler:
+            return cls(1 - z, length, 1.0, 0.0)
+        kept = phi(z, 1)
+        return cls(jnp.exp(-z), length * kept, kept, length * phi(z, 2))
+
+
+class _Burst(NamedTuple):
+    scales: tuple[Columns, ...]
+    due: Columns
+    """The mean of the next generation."""
+    receiver: PyTree
 
 
 def draw_generations(
+    kernel: Kernel,
+    timings: list[Timing],
     excitation: Excitation,
-    base: Float[Array, "#users #paths"],
-    excite: Callable[[Columns], Columns],
-    decay: Float[Array, ""],
+    immigrants: Float[Array, "#users #paths"],
     step: Step,
-    hear: Callable[[Listener, Columns], Listener],
-    listener: Listener,
-) -> tuple[Excitation, Listener, Float[Array, " paths"]]:
-    """Draw one step. `excite` maps counts to jumps of the intensity."""
-    z, total = decay * step.length, excitation.total
-    if step.euler:
-        kept, due, settled = jnp.ones_like(z), jnp.zeros_like(z), (1 - z) * total
-        mean = (base + total) * step.length
-    else:
-        kept, due, settled = phi(z, 1), step.length * phi(z, 2), jnp.exp(-z) * total
-        mean = (base + kept * total) * step.length + due * excitation.fresh
+    receive: Callable[[Receiver, Columns], Receiver],
+    receiver: Receiver,
+) -> tuple[Excitation, Receiver, PerPath]:
+    """Draw one step's posts, given the mean number of immigrants, and pass on each generation.
 
-    def draw(mean: Array, noise: Noise, listener: Listener) -> tuple[Array, Listener, Array]:
-        mean = jnp.where(mean < 0, 0, mean)
+    Returns the new excitation, the receiver after the last counts, and the score of the counts.
+    """
+
+    def draw(due: Columns, noise: Noise) -> tuple[Columns, PerPath]:
+        mean = step.present * jnp.where(due < 0, 0, due)
         counts = poisson(noise, mean)
-        return excite(counts), hear(listener, counts), score(counts, mean)
+        return counts, score(counts, mean)
 
-    def next_generation(state: tuple, number: Array) -> tuple[tuple, Array]:
-        settled, fresh, listener = state
-        children, listener, scored = draw(due * fresh, step.noise.fork(number), listener)
-        # This is 0. No score sees children whose mean is 0, so their derivative waits a step.
-        unseen = jnp.where(fresh == 0, decay * due * fresh, 0)
-        return (settled + kept * fresh + unseen, children, listener), scored
+    def after(counts: Columns, scales: tuple[Columns, ...], receiver: Receiver) -> _Burst:
+        jumps = [scale @ counts for scale in kernel.scales]
+        scales = tuple(z + t.kept * j for z, t, j in zip(scales, timings, jumps, strict=True))
+        return _Burst(scales, _weighted(dues, jumps), receive(receiver, counts))
 
-    fresh, listener, scored = draw(mean, step.noise, listener)
-    if step.generations > 1:
-        (settled, fresh, listener), scores = jax.lax.scan(
-            next_generation, (settled, fresh, listener), jnp.arange(1, step.generations)
+    def next_generation(state: tuple[_Burst, PerPath, Vector, Array]) -> tuple[tuple, Array]:
+        old, scored, descendants, drawn = state
+        counts, more = draw(old.due, step.noise.fork(drawn))
+        new = after(counts, old.scales, old.receiver)
+        # A path whose burst is over must not depend on the others in its batch.
+        alive = jnp.ones(len(counts)) @ old.due > 0
+        receiver = jax.tree.map(lambda a, b: jnp.where(alive, a, b), new.receiver, old.receiver)
+        # This adds 0. No score sees children whose mean is 0, so their derivative waits.
+        new = new._replace(due=new.due + jnp.where(old.due == 0, old.due, 0), receiver=receiver)
+        later = _weighted(dues, [scale.transposed(descendants) for scale in kernel.scales])
+        later = jax.lax.stop_gradient(later)
+        left = later.max() ** 2 / descendants.max()
+        return (new, scored + more, later, drawn + 1), (counts.max() > 0) & _matters(
+            left, drawn + 1
         )
-        scored = scored + scores.sum(axis=0)
-    return Excitation(settled, fresh, kept), listener, scored
+
+    def first_generation() -> tuple[_Burst, PerPath]:
+        faded = tuple(t.faded * z for t, z in zip(timings, excitation.scales, strict=True))
+        return after(counts, faded, receiver), scored
+
+    def all_generations() -> tuple[_Burst, PerPath]:
+        state = *first_generation(), jnp.ones(len(counts)), jnp.array(1)
+        return repeat(next_generation, state, again)[:2]
+
+    dues = [timing.due for timing in timings]
+    excited = _weighted([timing.exposure for timing in timings], excitation.scales)
+    counts, scored = draw(immigrants + excited + excitation.overdue, step.noise)
+    again = _matters(_weighted(dues, excitation.radii), jnp.array(1))
+    # Apart, and recomputed, so that a gradient of single generations stores nothing for the loop.
+    branches = (
+        jax.checkpoint(part, prevent_cse=False) for part in (all_generations, first_generation)
+    )
+    burst, scored = first_generation() if step.euler else jax.lax.cond(again, *branches)
+    return excitation._replace(scales=burst.scales, overdue=burst.due), burst.receiver, scored
+
+
+def _radius(scale: Scale, users: int) -> Scalar:
+    """From a post's mean number of children, or the most that one has in its fourth generation."""
+    descendants = children = scale.transposed(jnp.ones(users)) / scale.decay
+    for _ in range(3):
+        descendants = scale.transposed(descendants) / scale.decay
+    return scale.decay * jnp.maximum(children.mean(), descendants.max() ** 0.25)
+
+
+def _matters(descendants: Scalar, generations: Int[Array, ""]) -> Bool[Array, ""]:
+    """Whether to draw a further generation, in which a post may expect so many descendants."""
+    return (descendants * generations > _POSTPONED) & (generations < _MOST_GENERATIONS)
+
+
+def _weighted(weights: list[ArrayLike], values: list[Array] | tuple[Array, ...]) -> Array:
+    first, *others = (weight * value for weight, value in zip(weights, values, strict=True))
+    return sum(others, first)

@@ -4,13 +4,17 @@ An exponential kernel makes the intensity Markov (Oakes, 1975): each scale's exc
 `dz_k = −ω_k z_k dt + B_k dN`. The methods compute with JAX, or in float64 after `to_numpy`.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
+from jax.core import Tracer
 from jaxtyping import Array, Float
 
+from jsdectrl.errors import InputError
+from jsdectrl.model.checks import concrete
 from jsdectrl.model.network import Network
 from jsdectrl.numerics.radius import spectral_radius
 
@@ -35,11 +39,22 @@ def fade_integral(decay: Ages, age: Values | float) -> Values:
     return -(jnp if isinstance(exponent, jax.Array) else np).expm1(exponent) / decay  # pyright: ignore
 
 
+class Community(NamedTuple):
+    """The rank-one matrix `receive sendᵀ`, through which everyone can excite everyone."""
+
+    receive: Float[Array, " users"]
+    send: Float[Array, " users"]
+
+
 class Scale(NamedTuple):
-    """One term `B exp(−ω age)` of the kernel. `scale @ counts` is the intensity's jump."""
+    """One term `B exp(−ω age)` of the kernel, where B is the network plus any community.
+
+    It is an `Operator`: `scale @ counts` is the intensity's jump.
+    """
 
     network: Network
     decay: Float[Array, ""]
+    community: Community | None = None
 
     def fade(self, age: Values | float) -> Values:
         """The share of a jump that is left at this age."""
@@ -50,11 +65,45 @@ class Scale(NamedTuple):
         return fade_integral(self.decay, age)
 
     def __matmul__(self, counts: Values) -> Values:
-        return self.network @ counts  # pyright: ignore
+        jumps: Any = self.network @ counts  # pyright: ignore
+        return jumps if self.community is None else jumps + _outer(*self.community, counts)
 
-    def to_numpy(self) -> "Scale":
-        """The same in float64, with a SciPy CSR array for its network."""
-        return Scale(self.network.to_scipy(np.float64), float(self.decay))  # pyright: ignore
+    def transposed(self, y: Values) -> Values:
+        """`Bᵀ y`."""
+        network: Any = self.network
+        found = network.T @ y if sp.issparse(network) else network.transposed(y)
+        return found if self.community is None else found + _outer(*self.community[::-1], y)
+
+    def diagonal(self) -> Float[Array, " users"]:
+        """Each user's effect on itself."""
+        own = self.network.diagonal()
+        return own if self.community is None else own + self.community.receive * self.community.send
+
+    def spread(self, gain: Float[Array, " users"]) -> Float[Array, " users"]:
+        """As in `Network`."""
+        found = self.network.spread(gain)
+        if self.community is None:
+            return found
+        receive, send = self.community
+        shared = send * jnp.sum(gain * receive**2)
+        return found + send * (2 * self.network.transposed(gain * receive) + shared)
+
+    def dense_spread(self, gain: Array, pulled: Array) -> Float[Array, " users"]:
+        """As in `Network`."""
+        found = self.network.dense_spread(gain, pulled)
+        if self.community is None:
+            return found
+        return found + self.community.send * jnp.sum(pulled * self.community.receive, axis=1)
+
+    def visible(self) -> "Scale | None":
+        """The same in float64 and SciPy's CSR, or None where `jit` or `vmap` hides a value."""
+        matrix, parts = self.network.visible(), [concrete(self.decay)]
+        parts += map(concrete, self.community or ())
+        if matrix is None or any(part is None for part in parts):
+            return None
+        decay, *vectors = (np.asarray(part, np.float64) for part in parts)
+        community = Community(*vectors) if vectors else None  # pyright: ignore
+        return Scale(matrix.astype(np.float64), float(decay), community)  # pyright: ignore
 
 
 class Kernel(NamedTuple):
@@ -62,11 +111,36 @@ class Kernel(NamedTuple):
 
     scales: tuple[Scale, ...]
 
+    def offspring(self, counts: Values) -> Values:
+        """The mean numbers of children of these posts: `Σ_k B_k counts / ω_k`."""
+        return sum(scale @ counts / scale.decay for scale in self.scales)  # pyright: ignore
+
+    def visible(self) -> "Kernel | None":
+        """The same in float64, or None where `jit` or `vmap` hides a value."""
+        scales = tuple(scale.visible() for scale in self.scales)
+        return None if any(scale is None for scale in scales) else Kernel(scales)  # pyright: ignore
+
     def to_numpy(self) -> "Kernel":
         """The same in float64, for code that is not compiled."""
-        return Kernel(tuple(scale.to_numpy() for scale in self.scales))
+        kernel = self.visible()
+        if kernel is None or any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(self)):
+            raise InputError(
+                "A traced kernel cannot be handed to SciPy, which would lose its derivative. Use "
+                "branching_ratio outside jit, vmap and grad."
+            )
+        return kernel
 
     def branching_ratio(self, tolerance: float = 1e-6) -> float:
         """The spectral radius of `Σ_k B_k / ω_k`, whose entries are one post's mean children."""
-        first, *others = (scale.network / scale.decay for scale in self.to_numpy().scales)  # pyright: ignore
-        return spectral_radius(sum(others, first), tolerance)
+        scales: Any = (self if sp.issparse(self.scales[0].network) else self.to_numpy()).scales
+        first, *others = (scale.network / scale.decay for scale in scales)
+        rank_one = [
+            (s.community.receive / s.decay, s.community.send) for s in scales if s.community
+        ]
+        return spectral_radius(sum(others, first), tolerance, rank_one)
+
+
+def _outer(left: Array, right: Array, x: Values) -> Values:
+    """`left rightᵀ x`."""
+    total = jnp.matmul(right, x, precision="highest") if isinstance(right, jax.Array) else right @ x
+    return left.reshape(-1, *[1] * (x.ndim - 1)) * total  # pyright: ignore

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jsdectrl.model.hawkes.base_rate import BaseRate
-from jsdectrl.model.hawkes.kernel import Kernel
+from jsdectrl.model.hawkes.kernel import Kernel, Scale
 from jsdectrl.model.process import Operator, PerUser, Vector, column
 from jsdectrl.model.schedule import Time
 from jsdectrl.numerics.curves import Curve, graded_grid
@@ -32,7 +32,7 @@ class MeanIntensity(NamedTuple):
 
 
 class Growth(NamedTuple):
-    """The expected excitation network, and each user's chance of having been born."""
+    """The first scale's expected network, and each user's chance of having been born."""
 
     network: Callable[[Time], Operator]
     presence: Callable[[Time], PerUser]
@@ -41,32 +41,39 @@ class Growth(NamedTuple):
 def mean_intensity(
     base: BaseRate,
     kernel: Kernel,
-    excess: Vector,
+    initial: Float[Array, "scales users"],
     window: tuple[Time, Time],
     nodes: int,
     growth: Growth | None = None,
 ) -> MeanIntensity:
-    """Solve on a grid of `nodes` times, from `λ − η = excess`. It is that of a user who is born."""
-    (scale,), (start, end) = kernel.scales, map(jnp.asarray, window)
-    times = graded_grid(start, end, scale.decay / 2, 0.0, nodes)
-    convolution = relaxation_matrix(times, scale.decay)
+    """Solve on a grid of `nodes` times, from each scale's excitation, for users who are born."""
+    scales, (start, end) = kernel.scales, map(jnp.asarray, window)
+    transient = jnp.stack([scale.decay for scale in scales]).max() / 2
+    times = graded_grid(start, end, transient, 0.0, nodes)
+    convolutions = [relaxation_matrix(times, scale.decay) for scale in scales]
 
     def table(values: Callable[[Time], PerUser]) -> Table:
-        return jax.vmap(lambda t: jnp.broadcast_to(values(t), len(excess)), out_axes=1)(times)
+        return jax.vmap(lambda t: jnp.broadcast_to(values(t), len(initial[0])), out_axes=1)(times)
+
+    def jumps(scale: Scale, rates: Table) -> Table:
+        if growth is None:
+            return scale @ rates
+        network = growth.network if scale is scales[0] else lambda t: scale.network
+        found = jax.vmap(lambda t, row: scale._replace(network=network(t)) @ row, (0, 1), 1)(
+            times, rates
+        )  # pyright: ignore
+        # Whoever has posted has been born, and so excites itself for certain.
+        return born * found + (1 - born) * column(scale.diagonal()) * rates
 
     def excitation(rates: Table) -> Table:
-        if growth is None:
-            jumps = scale @ rates
-        else:
-            network = growth.network
-            jumps = jax.vmap(lambda t, row: network(t) @ row, (0, 1), 1)(times, rates)
-            # Whoever has posted has been born, and so excites itself for certain.
-            jumps = born * jumps + (1 - born) * column(scale.network.diagonal()) * rates
-        return jnp.matmul(jumps, convolution.T, precision="highest")
+        return sum(
+            jnp.matmul(jumps(scale, rates), convolution.T, precision="highest")
+            for scale, convolution in zip(scales, convolutions, strict=True)
+        )  # pyright: ignore[reportReturnType]
 
     born = jnp.ones((1, 1)) if growth is None else table(growth.presence)
     immigrants = born * table(base)
-    fading = born[:, :1] * jnp.outer(excess, scale.fade(times - start))
+    fading = born[:, :1] * sum(map(jnp.outer, initial, [s.fade(times - start) for s in scales]))
     rates, converged = fixed_point(excitation, immigrants + fading)
     excited = Curve(times, ((rates - immigrants) / jnp.where(born > 0, born, 1)).T)
-    return MeanIntensity(lambda t: base(t) + excited(t), scale.decay / 2, converged)
+    return MeanIntensity(lambda t: base(t) + excited(t), transient, converged)

@@ -1,6 +1,6 @@
 """The multivariate Hawkes process (Hawkes, 1971): posts that raise the rate of later posts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jsdectrl.errors import InputError
-from jsdectrl.model.checks import Numbers, as_array, as_per_user, as_scalar, concrete
+from jsdectrl.model.checks import Numbers, concrete
+from jsdectrl.model.hawkes import guided
+from jsdectrl.model.hawkes.arguments import as_community, as_initial, as_scales, check_stable
 from jsdectrl.model.hawkes.base_rate import BaseRate, as_base_rate
-from jsdectrl.model.hawkes.generations import Excitation, Listener, draw_generations
-from jsdectrl.model.hawkes.kernel import Kernel, Scale
+from jsdectrl.model.hawkes.generations import Excitation, Receiver, Timing, draw_generations
+from jsdectrl.model.hawkes.kernel import Community, Kernel, Scale
 from jsdectrl.model.hawkes.mean_intensity import Growth, MeanIntensity, mean_intensity
 from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.model.process import (
     Columns,
     Description,
     Kick,
+    Level,
     LinearDynamics,
     Model,
     Pace,
@@ -28,7 +30,6 @@ from jsdectrl.model.process import (
     column,
 )
 from jsdectrl.model.schedule import (
-    Schedule,
     Time,
     Varying,
     VaryingLike,
@@ -38,45 +39,54 @@ from jsdectrl.model.schedule import (
 )
 from jsdectrl.model.zero_rates import guard
 from jsdectrl.numerics.noise import Noise
-from jsdectrl.numerics.poisson import poisson, score
-from jsdectrl.numerics.radius import rough_radius, spectral_radius
+from jsdectrl.numerics.radius import rough_radius
 
 
 class Hawkes(Model):
     """`dλ = dη + ω₁ (η − λ) dt + B dN`, where user i posts with intensity `λ_i`.
 
-    The same as `λ_i(t) = η_i + Σ B[i, j] exp(−ω₁ (t − t_j))` over earlier posts. As the model of a
-    `Problem`, its intensity is guided, and is floored at 0.
+    The same as `λ_i(t) = η_i + Σ B[i, j] exp(−ω₁ (t − t_j))` over earlier posts, or with several
+    time scales a sum of such terms. As the model of a `Problem`, its intensity is guided, and is
+    floored at 0.
 
     Args:
-        base: η: a number, one for each user, a `Schedule` or a function of time.
+        base: η: a number, one for each user, a `Schedule`, a `Drift` or a function of time.
         excitation: B, with no negative entry. The kernel is not normalised: one post of j causes
-            `B[i, j] / ω₁` posts of i.
-        decay: ω₁.
-        initial: λ(0), if it is not η. A `Problem` that guides the intensity starts from its `x0`.
+            `B[i, j] / ω₁` posts of i. For several time scales, a list of one B for each.
+        decay: ω₁, or a list of one for each scale. The first scale is the dominant one: the
+            attributes `excitation` and `decay` are its, and a control fades at its decay.
+        initial: λ(0), if it is not η. What it has over η is the first scale's. Or one row for each
+            scale, with its excitation at time 0. A `Problem` that guides the intensity starts from
+            its `x0`, and takes only the further scales' rows from here.
+        community: A pair `(receive, send)`, each with one row for each scale. It adds
+            `receive[k, i] send[k, j]` to every `B_k[i, j]`, in O(users).
+
+    Attributes:
+        further: The network and the decay of each scale after the first, or None.
     """
 
     base: Varying
     excitation: Network
     decay: Float[Array, ""]
-    initial: Float[Array, " #users"] | None
+    initial: Float[Array, " #users"] | Float[Array, "scales users"] | None
+    further: tuple[tuple[Network, Float[Array, ""]], ...] | None
+    community: tuple[Float[Array, "scales users"], Float[Array, "scales users"]] | None
 
     def __init__(
         self,
         base: VaryingLike,
-        excitation: NetworkLike,
+        excitation: NetworkLike | Sequence[NetworkLike],
         decay: Numbers = 1.0,
         *,
         initial: Numbers | None = None,
+        community: tuple[Numbers, Numbers] | None = None,
     ) -> None:
-        self.excitation = Network(excitation)
-        as_array("excitation", self.excitation.weights, "not negative")
-        users = self.excitation.users
-        self.base = as_varying("base", base, users, "not negative")
-        self.decay = as_scalar("decay", decay, "positive")
-        self.initial = (
-            None if initial is None else as_per_user("initial", initial, users, "not negative")
-        )
+        scales = as_scales(excitation, decay)
+        (self.excitation, self.decay), self.further = scales[0], scales[1:] or None
+        shape = len(scales), self.excitation.users
+        self.base = as_varying("base", base, shape[1], "not negative")
+        self.initial = None if initial is None else as_initial(initial, shape)
+        self.community = None if community is None else as_community(community, shape)
 
     @property
     def users(self) -> int:
@@ -86,7 +96,9 @@ class Hawkes(Model):
     @property
     def kernel(self) -> Kernel:
         """The excitation that a post causes, as a function of its age."""
-        return Kernel((Scale(self.excitation, self.decay),))
+        scales = [(self.excitation, self.decay), *(self.further or ())]
+        rows = [None] * len(scales) if self.community is None else map(Community, *self.community)
+        return Kernel(tuple(Scale(*scale, row) for scale, row in zip(scales, rows, strict=True)))
 
     @property
     def base_rate(self) -> BaseRate:
@@ -95,95 +107,104 @@ class Hawkes(Model):
 
     @property
     def branching_ratio(self) -> float:
-        """The spectral radius of `B / ω₁`. From 1 on, the process explodes."""
+        """The spectral radius of `Σ_k B_k / ω_k`. From 1 on, the process explodes."""
         return self.kernel.branching_ratio()
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords that build an equal process."""
+        found = {key: getattr(self, key) for key in ("base", "excitation", "decay", "initial")}
+        if self.further:
+            networks, decays, _ = map(list, zip(*self.kernel.scales, strict=True))
+            found |= {"excitation": networks, "decay": decays}
+        return found if self.community is None else found | {"community": self.community}
 
     def check(self, horizon: float) -> None:
         check_course("base", self.base, horizon, "not negative")
-        matrix, decay = self.excitation.visible(), concrete(self.decay)
-        if matrix is None or decay is None:
-            return
-        if min(matrix.sum(axis=0).max(), matrix.sum(axis=1).max()) < decay:
-            return
-        if (
-            spectral_radius(matrix, 0.05) >= decay
-            and (ratio := spectral_radius(matrix) / decay) >= 1
-        ):
-            raise InputError(
-                f"The activity is explosive: its branching ratio, radius(excitation) / decay, is "
-                f"{ratio:.3g}. Lower the excitation or raise the decay until it is below 1."
-            )
+        check_stable(self.kernel)
 
     def describe(self) -> Description:
         return Description("activity", self.excitation, self, varying=(self.base,))
 
     def guarded(self) -> Self:
         """The same process, refusing the derivatives that a base rate of 0 would hide."""
-
-        def parts(hawkes: Any) -> tuple[Any, Array]:
-            base = hawkes.base.values if isinstance(hawkes.base, Schedule) else hawkes.base
-            return base, hawkes.excitation.weights
-
-        base, weights = parts(self)
-        if callable(base):
+        base, never = self.base_rate.guarded()
+        if never is None:
             return self
-        never = (base == 0).all(axis=0) if isinstance(self.base, Schedule) else base == 0
-        unheard = (weights == 0) & jnp.broadcast_to(never, self.users)[self.excitation.pattern.rows]
-        guarded = guard("base", base, base == 0), guard("excitation", weights, unheard)
-        return eqx.tree_at(parts, self, guarded)
+        silent = jnp.broadcast_to(never, self.users)
+
+        def weights(hawkes: Hawkes) -> list[Array]:
+            return [
+                hawkes.excitation.weights,
+                *(network.weights for network, _ in hawkes.further or ()),
+            ]
+
+        networks = [
+            guard(
+                "excitation", network.weights, (network.weights == 0) & silent[network.pattern.rows]
+            )
+            for network, *_ in self.kernel.scales
+        ]
+        return eqx.tree_at(lambda h: [h.base, *weights(h)], self, [base, *networks])
+
+    def initial_excitation(self, start: Time) -> Float[Array, "scales users"]:
+        """Each scale's part of `λ − η` at the start."""
+        if self.initial is not None and self.initial.ndim == 2:
+            return self.initial
+        excess = 0.0 if self.initial is None else self.initial - self.base_rate(start)
+        return jnp.zeros((len(self.kernel.scales), self.users)).at[0].add(excess)
 
     def initial_excess(self, start: Time) -> Vector:
         """`λ − η` at the start."""
-        excess = 0.0 if self.initial is None else self.initial - self.base_rate(start)
-        return jnp.broadcast_to(excess, self.users)
+        return self.initial_excitation(start).sum(axis=0)
 
     # As the source of another model's posts.
 
     def begin_posting(self, paths: int) -> Excitation:
         """The excitation of each path at time 0."""
-        nothing = jnp.zeros((self.users, paths))
-        return Excitation(nothing + column(self.initial_excess(0.0)), nothing, jnp.ones(()))
+        rows = jnp.repeat(column(self.initial_excitation(0.0)), paths, axis=2)
+        return Excitation.starting(self.kernel, tuple(rows))
 
     def post(
         self,
         memory: Excitation,
         step: Step,
-        hear: Callable[[Listener, Columns], Listener],
-        listener: Listener,
-    ) -> tuple[Excitation, Listener, Float[Array, " paths"]]:
-        """Draw a step's posts and pass their counts to `hear`, earlier generations first.
+        receive: Callable[[Receiver, Columns], Receiver],
+        receiver: Receiver,
+    ) -> tuple[Excitation, Receiver, Float[Array, " paths"]]:
+        """Draw a step's posts and pass their counts to `receive`, earlier generations first.
 
-        Returns the new excitation, the listener after hearing them, and the score of the counts.
+        Returns the new excitation, the receiver after the last counts, and the score of the counts.
         """
-        base = column(self.base_rate(step.time))
-        excite = self.excitation.__matmul__
-        return draw_generations(memory, base, excite, self.decay, step, hear, listener)
+        base, kernel = self.base_rate, self.kernel
+        rate = (
+            base(step.time) * step.length if step.euler else base.integral(step.start, step.length)
+        )
+        timings = [Timing.of(scale.decay, step) for scale in kernel.scales]
+        return draw_generations(kernel, timings, memory, column(rate), step, receive, receiver)
 
     def posting_rate(self, memory: Excitation, t: Time) -> Columns:
         """The intensity of each path."""
-        return jnp.maximum(column(self.base_rate(t)) + memory.total, 0)
+        return jnp.maximum(column(self.base_rate(t)) + sum(memory.scales), 0)
 
     def mean_intensity(
         self, start: Time, end: Time, nodes: int, growth: Growth | None = None
     ) -> MeanIntensity:
         """λ̄(t) from start to end, computed on a grid of `nodes` times."""
-        excess = self.initial_excess(start)
+        excess = self.initial_excitation(start)
         return mean_intensity(self.base_rate, self.kernel, excess, (start, end), nodes, growth)
 
     def posting_pace(self, horizon: float) -> tuple[Pace, ArrayLike]:
         """How the posts cluster, and roughly how high their rate is for each user."""
-        matrix, decay = self.excitation.visible(), concrete(self.decay)
-        course = sampled(self.base, horizon, 17)
-        rates = base = np.broadcast_to(0.0 if course is None else course.max(axis=0), self.users)
-        branching = 0.5
-        if matrix is not None and decay is not None:
-            branching = min(rough_radius(matrix) / float(decay), 0.99)
-            rates = base + matrix @ base / (decay * (1 - branching) + 1 / horizon)
-        burst_decay = 0.0 if decay is None else float(decay)
-        return Pace(0.0, burst_decay, branching), rates
+        kernel, course = self.kernel.visible(), sampled(self.base, horizon, 17)
+        base = np.broadcast_to(0.0 if course is None else course.max(axis=0), self.users)
+        if kernel is None:
+            return Pace(0.0, float(concrete(self.decay) or 0), 0.5), base
+        branching = min(rough_radius(kernel.offspring, self.users), 0.99)
+        excited = (s @ base / (s.decay * (1 - branching) + 1 / horizon) for s in kernel.scales)
+        return Pace(0.0, max(float(s.decay) for s in kernel.scales), branching), sum(excited, base)
 
     def starting_at(self, intensity: Vector) -> Self:
-        """The same process, from another intensity at the start."""
+        """The same process, with another `initial`."""
         return eqx.tree_at(lambda h: h.initial, self, intensity, is_leaf=lambda leaf: leaf is None)
 
     # As a guided model, whose state is the intensity.
@@ -194,26 +215,26 @@ class Hawkes(Model):
     def drift(self, t: Time, x: Vector) -> Vector:
         return self.decay * (self.rest(t) - x)
 
-    def begin(self, x: Columns, horizon: Time, noise: Noise) -> Columns:
-        return jnp.zeros_like(x)
+    def begin(self, x: Columns, horizon: Time, noise: Noise) -> guided.Held:
+        return guided.begin(self.base_rate, self.kernel, self.initial_excitation(0.0)[1:], x)
 
-    def kick(self, hidden: Columns, x: Columns, step: Step) -> Kick:
-        # Half of a step's own jumps precede its middle. The last step's stand in for them.
-        mean = (x if step.euler else x + hidden / 2) * step.length
-        counts = poisson(step.noise, mean)
-        change = self.excitation @ counts
-        return Kick(change, change, score(counts, mean))
+    def level(self, hidden: guided.Held, start: Time, end: Time, euler: bool) -> Level:
+        return guided.level(self.base_rate, self.kernel, hidden, start, end, euler)
+
+    def kick(self, hidden: guided.Held, x: Columns, step: Step) -> Kick:
+        return guided.kick(self.base_rate, self.kernel, hidden, x, step)
 
     def confine(self, x: Columns) -> Columns:
         return jnp.where(x < 0, 0, x)
 
-    def intensity(self, hidden: Columns, t: Time, x: Columns) -> Columns:
+    def intensity(self, hidden: guided.Held, t: Time, x: Columns) -> Columns:
         return x
 
     def pace(self, horizon: float) -> Pace:
         posting, _ = self.posting_pace(horizon)
-        return Pace(posting.burst_decay * (1 + posting.branching))
+        decay = float(concrete(self.decay) or 0)
+        return Pace(decay * (1 + posting.branching), posting.burst_decay)
 
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
         terms = Terms(slope=1.0, linear=1.0)
-        return LinearDynamics(self.decay, lambda t: self.excitation, lambda t: terms)
+        return LinearDynamics(self.decay, lambda t: self.kernel.scales[0], lambda t: terms)

@@ -129,7 +129,7 @@ class Opinion(Model):
         if matrix is not None and self.content == "opinion":
             pull = abs(matrix)
             pull.data *= np.asarray(rates)[pull.indices]
-            rate += rough_radius(pull)
+            rate += rough_radius(pull.dot, self.users)
         return posting._replace(rate=rate)
 
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:

@@ -144,7 +144,11 @@ class Propagation(Model):
 
     def pace(self, horizon: float) -> Pace:
         matrix, base = self.rates.visible(), concrete(self.base)
-        return Pace() if matrix is None or base is None else Pace(rough_radius(matrix) + base.max())
+        return (
+            Pace()
+            if matrix is None or base is None
+            else Pace(rough_radius(matrix.dot, len(matrix.indptr) - 1) + base.max())
+        )
 
     def coefficients(self, horizon: Time) -> Callable[[Time, Vector], Coefficients]:
         return lambda t, x: Coefficients(
