@@ -16,6 +16,7 @@ class Status(IntEnum):
         OUT_OF_STEPS: The dense solver did not reach time 0.
         NO_FIXED_POINT: The sparse solver's iteration did not converge.
         NO_MEAN_INTENSITY: The iteration for the mean intensity did not converge.
+        WRONG_DECAY: The drift of a model does not fade at the decay of its `linear_dynamics`.
     """
 
     SOLVED = 0
@@ -23,6 +24,7 @@ class Status(IntEnum):
     OUT_OF_STEPS = 2
     NO_FIXED_POINT = 3
     NO_MEAN_INTENSITY = 4
+    WRONG_DECAY = 5
 
 
 class InputError(ValueError):

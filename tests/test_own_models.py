@@ -9,7 +9,8 @@ from scipy.linalg import expm
 
 import jsdectrl as jc
 from jsdectrl.control.hjb.generator import generator, hjb_residual
-from jsdectrl.control.solve import choose_method, plan
+from jsdectrl.control.hjb.method import choose_method
+from jsdectrl.control.solve import plan
 from jsdectrl.numerics.curves import Curve
 from tests.cases import REFERENCE, assert_mean, reference_problem
 

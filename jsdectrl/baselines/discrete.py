@@ -59,7 +59,7 @@ def make_grid(problem: Centred, steps: int) -> Grid:
 def forcing(problem: Centred, t: Array, state: Vector) -> Vector:
     """The mean velocity, but for the user's own decay and the control."""
     terms = problem.terms(t)
-    return problem.pull + problem.through(t, terms.slope * state + terms.level)
+    return problem.pull(t) + problem.through(t, terms.slope * state + terms.level)
 
 
 def first_state(problem: Centred) -> Vector:

@@ -18,9 +18,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.linalg import block_diag
 
+from jsdectrl.control.hjb.method import choose_method
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.scales import UserScales, cost_slope, user_scales
-from jsdectrl.control.solve import choose_method
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.problem import Bounds, Problem
 from jsdectrl.model.process import Vector

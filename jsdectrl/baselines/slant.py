@@ -9,9 +9,9 @@ from scipy.optimize import Bounds, minimize
 
 from jsdectrl.baselines.discrete import curvatures, first_state, forcing, make_grid, with_newborn
 from jsdectrl.control.hjb.centred import centre_problem
+from jsdectrl.control.hjb.method import choose_method
 from jsdectrl.control.policies.linear import LinearPolicy
-from jsdectrl.control.solve import choose_method
-from jsdectrl.errors import SolveError
+from jsdectrl.errors import SolveError, Status
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.process import Vector
 from jsdectrl.numerics.relaxation import phi
@@ -102,4 +102,4 @@ def _derivatives(given: Problem, u: Vector, steps: int, nodes: int) -> tuple[Vec
     held = problem.cost(problem.end).curvature * jnp.sum(grid.weights * response**2)
     curvature = held + price * given.horizon
     there = problem.presence(problem.end).born(curvature) + _RARELY_BORN * curvature
-    return jnp.where(problem.converged, jax.grad(expected_cost)(u), jnp.nan), there
+    return jnp.where(problem.status == Status.SOLVED, jax.grad(expected_cost)(u), jnp.nan), there

@@ -16,9 +16,9 @@ from jsdectrl.baselines.discrete import (
     with_newborn,
 )
 from jsdectrl.control.hjb.centred import centre_problem
+from jsdectrl.control.hjb.method import choose_method
 from jsdectrl.control.policies.linear import LinearPolicy
-from jsdectrl.control.solve import choose_method
-from jsdectrl.errors import SolveError
+from jsdectrl.errors import SolveError, Status
 from jsdectrl.model.checks import as_count
 from jsdectrl.model.objectives import QuadraticObjective
 from jsdectrl.model.problem import Problem, check_problem
@@ -108,7 +108,7 @@ def _iterate(given: Problem, steps: int, nodes: int) -> tuple[LinearPolicy, Bool
     def next_path(path: Table) -> Table:
         return jax.lax.scan(forward, first_state(problem), (middles, stages.gain, offsets(path)))[1]
 
-    path, converged = jnp.zeros((steps, given.users)), problem.converged
+    path, converged = jnp.zeros((steps, given.users)), problem.status == Status.SOLVED
     if last.ndim == 1:
         first, change = jax.linearize(next_path, path)
         path, agreed = fixed_point(change, first)

@@ -1,7 +1,6 @@
 """Solve the HJB equation of a linear-quadratic problem."""
 
-import math
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,17 +8,15 @@ from jaxtyping import Array, Float, Int
 
 from jsdectrl.control.hjb.centred import Plan, centre_problem
 from jsdectrl.control.hjb.dense import default_tolerance, solve_dense
+from jsdectrl.control.hjb.method import Method, choose_method
 from jsdectrl.control.hjb.sparse import solve_sparse
 from jsdectrl.control.policies.linear import LinearPolicy
-from jsdectrl.errors import InputError, SolveError, Status
-from jsdectrl.model.checks import as_count, as_scalar, check_choice, concrete
+from jsdectrl.errors import SolveError, Status
+from jsdectrl.model.checks import as_scalar, concrete
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.schedule import Time
 from jsdectrl.numerics.ode import MOST_STEPS
 
-_MOST_DENSE_USERS = 2000
-_MOST_AUTO_DENSE_USERS = 300
-_MOST_AUTO_DENSE_DECAYS = 1000
 _FAILURES = {
     Status.DIVERGED: "The cost is not finite: the state grows faster than the controlled users can "
     "hold it. Shorten the horizon, control more users, or weaken the network.",
@@ -29,6 +26,8 @@ _FAILURES = {
     'nearly so. Use method="dense", control more users, lower rho, or shorten the horizon.',
     Status.NO_MEAN_INTENSITY: "The mean intensity did not converge: the activity is explosive or "
     "nearly so. Lower its excitation, or shorten the horizon.",
+    Status.WRONG_DECAY: "The model's drift is not c(t) − decay × x, with the decay that its "
+    "linear_dynamics gives. Correct that decay, or use jsdectrl.train if the drift is not linear.",
 }
 
 
@@ -56,13 +55,6 @@ class Solution(eqx.Module):
             raise SolveError(_FAILURES[Status(int(status.max()))])
 
 
-class Method(NamedTuple):
-    """The static shape of a solve."""
-
-    name: str
-    nodes: int
-
-
 def solve(
     problem: Problem,
     method: Literal["auto", "dense", "sparse"] = "auto",
@@ -78,9 +70,10 @@ def solve(
     Args:
         problem: A linear model with `Track` or `Maximize`. The policy is clipped to any bounds.
         method: "dense" is exact and takes O(users³) time. "sparse" takes O(edges), is near-optimal
-            from x0, and is exact for `Maximize`. "auto" is dense up to 300 users, unless the
-            horizon is over 1,000 times the model's fastest time scale.
+            from x0, and is exact for `Maximize`. "auto" is dense up to 160 users, and up to
+            300 unless the horizon is over 1,000 times the model's fastest time scale.
         nodes: The number of times at which the policy is held. By default, fewer as users grow.
+            It is raised if the corners of the schedules need more.
         tolerance: The relative error of a dense step: by default 1e-5, or 1e-8 in float64.
 
     Raises:
@@ -89,29 +82,18 @@ def solve(
     check_problem(problem)
     chosen = choose_method(problem, method, nodes)
     tolerance_array = None if tolerance is None else as_scalar("tolerance", tolerance, "positive")
-    solution = Solution(*plan(problem, chosen, jnp.zeros(()), tolerance_array), chosen.name)
+    found = plan(problem, chosen, jnp.zeros(()), tolerance_array)
+    # A model of the user's own need not tell its rates.
+    if chosen.stiff is False and concrete(found.status) == Status.OUT_OF_STEPS:
+        found = plan(problem, chosen._replace(stiff=True), jnp.zeros(()), tolerance_array)
+    solution = Solution(*found, chosen.name)
     solution.check()
     return solution
 
 
-def choose_method(problem: Problem, method: str = "auto", nodes: int | None = None) -> Method:
-    """Fill in what the caller left open."""
-    check_choice("method", method, ("auto", "dense", "sparse"))
-    users, horizon = problem.users, problem.visible_horizon
-    if method == "dense" and users > _MOST_DENSE_USERS:
-        raise InputError(
-            f"{users:,} users are too many for the dense solver, which holds a {users:,} × "
-            f'{users:,} matrix at every time and takes {_MOST_DENSE_USERS:,}. Use method="sparse".'
-        )
-    if method == "auto":
-        small = users <= _MOST_AUTO_DENSE_USERS
-        decays = horizon * problem.model.pace(horizon).rate if small and horizon else 0
-        method = "dense" if small and decays <= _MOST_AUTO_DENSE_DECAYS else "sparse"
-    if nodes is not None:
-        return Method(method, as_count("nodes", nodes, 4))
-    affordable = 2**23 // users**2 if method == "dense" else 2**19 // users
-    nodes = min(max(affordable, 48), 256 if method == "dense" else 512)
-    return Method(method, max(nodes, 64 * math.ceil(min(problem.turns, 1024) / 16)))
+def hjb_policy(problem: Problem, method: str = "auto", nodes: int | None = None) -> LinearPolicy:
+    """`solve(...).policy`, for a caller that simulates it, and so has no use for the value."""
+    return solve(problem, method, nodes=nodes).policy  # pyright: ignore[reportArgumentType]
 
 
 @eqx.filter_jit
@@ -124,9 +106,9 @@ def plan(
         value, policy, status = solve_sparse(centred, method.nodes)
     else:
         tolerance = jnp.asarray(default_tolerance()) if tolerance is None else tolerance
-        value, policy, status = solve_dense(centred, method.nodes, tolerance)
+        value, policy, status = solve_dense(centred, method.nodes, tolerance, method.stiff)
     status = jnp.where((status == Status.SOLVED) & ~jnp.isfinite(value), Status.DIVERGED, status)
-    status = jnp.where(centred.converged, status, Status.NO_MEAN_INTENSITY)
+    status = jnp.where(centred.status == Status.SOLVED, status, centred.status)
     # A product, so that the gradient of a failed solve is NaN too.
     spoiled = jnp.where(status == Status.SOLVED, 1, jnp.nan)
     policy = LinearPolicy(policy.times, policy.gain, policy.offset * spoiled, problem.bounds)

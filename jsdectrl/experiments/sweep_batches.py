@@ -16,7 +16,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
-from jsdectrl.control.solve import Method, Solution, plan
+from jsdectrl.control.hjb.method import Method
+from jsdectrl.control.solve import Solution, plan
 from jsdectrl.errors import InputError
 from jsdectrl.experiments.comparison import evaluation_key
 from jsdectrl.model.policy import Policy

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jsdectrl.control.solve import Method, choose_method
+from jsdectrl.control.hjb.method import choose_method
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.experiments.comparison import Comparison, compare
 from jsdectrl.experiments.cost_table import simulation_warnings
@@ -103,14 +103,16 @@ def _groups(cases: Sequence[Case], progress: Progress) -> list[_Group]:
         case.check_policies(problem)
         method, resolution = choose_method(problem), choose_resolution(problem, run.steps)
         alike = structure(problem), _is_batched(case), run.steps
-        members[method.name, run.paths, problem.users, alike].append(
+        members[method._replace(nodes=0), run.paths, problem.users, alike].append(
             (number, method.nodes, resolution.steps, resolution.generations)
         )
     progress("Checking cases", len(cases), len(cases))
     groups = []
-    for (name, paths, users, _), rows in members.items():  # pyright: ignore
+    for (method, paths, users, _), rows in members.items():  # pyright: ignore
         _, nodes, steps, generations = np.max(rows, axis=0).tolist()
-        shape = Shape(Method(name, nodes), Resolution(steps, generations, euler=False), paths)
+        shape = Shape(
+            method._replace(nodes=nodes), Resolution(steps, generations, euler=False), paths
+        )
         groups.append(_Group([row[0] for row in rows], shape, users))
     return groups
 

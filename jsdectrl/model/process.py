@@ -102,8 +102,25 @@ class Terms(NamedTuple):
     """The variance that the Wiener noise adds in a unit of time."""
 
 
+class Bursts(NamedTuple):
+    """How events cluster: their intensity is its mean plus `Σ_k y_k`.
+
+    Each y_k starts at 0, and obeys `dy_k = −decay_k y_k dt + network_k (dN − intensity dt)`.
+    """
+
+    networks: tuple[Operator, ...]
+    decays: tuple[Float[Array, ""], ...]
+    intensity: Callable[[Time], Vector]
+    """The mean."""
+    closed: bool
+    """Whether every event sends 1 along the network, so that x and y are jointly linear."""
+
+
 class LinearDynamics(NamedTuple):
-    """`dx = d rest + decay (rest − x) dt + u dt + noise + events through the network`."""
+    """`dx = d rest + (drift + u) dt + noise + events through the network`.
+
+    The drift is the model's own, which must be `c(t) − decay x`.
+    """
 
     decay: Float[Array, ""]
     network: Callable[[Time], Operator]
@@ -114,6 +131,8 @@ class LinearDynamics(NamedTuple):
     """Whether the terms could be computed."""
     presence: Callable[[Time], Vector] | None = None
     """Each user's chance of having been born, 0 or 1 at the start. The terms are a born user's."""
+    bursts: Bursts | None = None
+    """None if the terms hold all the variance of the events."""
 
 
 class Coefficients(NamedTuple):

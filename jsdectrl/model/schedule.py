@@ -20,6 +20,7 @@ from jsdectrl.model.checks import (
     concrete,
     untraceable,
 )
+from jsdectrl.numerics.curves import LEAST_NODES
 
 Time = Float[Array, ""] | float
 
@@ -129,6 +130,25 @@ def next_corner(parameters: Sequence[Varying], t: Time) -> Float[Array, ""]:
             knots = cycles * period + jnp.append(jnp.clip(knots, 0, period), period)
         found = jnp.minimum(found, jnp.min(jnp.where(knots > passed, knots, jnp.inf)))
     return found
+
+
+def corners(
+    parameters: Sequence[Varying], start: Time, nodes: int
+) -> Float[Array, " knots"] | None:
+    """The first knots after the start, as many as a grid of `nodes` times can hold, and one more.
+
+    Infinity stands for those that there are not. It is None if no parameter is a `Schedule`.
+    """
+    count = corner_count(parameters, None)
+    if count == 0:
+        return None
+
+    def following(t: Array, _: None) -> tuple[Array, Array]:
+        found = next_corner(parameters, t)
+        return jnp.where(jnp.isfinite(found), found, t), found
+
+    length = min(nodes // LEAST_NODES, nodes if count is None else count)
+    return jax.lax.scan(following, jnp.asarray(start, float), length=length)[1]
 
 
 def corner_count(parameters: Sequence[Varying], horizon: float | None) -> int | None:

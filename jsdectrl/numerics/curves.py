@@ -1,4 +1,7 @@
-"""Functions of time, held as values on a grid that is finest where they change fastest."""
+"""Functions of time, held as values on a grid that is finest where they change fastest.
+
+A time that the grid holds twice is a corner: no interpolation reaches across it.
+"""
 
 import equinox as eqx
 import jax
@@ -8,6 +11,10 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 # Not a NumPy array, which JAX would keep in the precision of its first use.
 _GAUSS_POINTS = 0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5
+LEAST_NODES = 4
+"""Between two corners."""
+# The log of the largest ratio of neighbouring steps between corners. Beyond it a cubic overshoots.
+_STEEPEST_GRADING = 0.8
 
 
 class Curve(eqx.Module):
@@ -17,34 +24,55 @@ class Curve(eqx.Module):
     values: Float[Array, "nodes ..."]
 
     def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "..."]:
-        first, weights = stencil(self.times, jnp.clip(t, self.times[0], self.times[-1]))
+        times = self.times
+        t = jnp.clip(t, times[0], times[-1])
+        interval = jnp.clip(jnp.sum(times <= t) - 1, 0, len(times) - 2)
+        first, weights = stencil(times, interval, t - times[interval])
         return sum(weights[k] * self.values[first + k] for k in range(4))  # pyright: ignore
 
 
 def stencil(
-    times: Float[Array, " nodes"], t: Float[Array, ""]
+    times: Float[Array, " nodes"], interval: Int[Array, ""], offset: Float[Array, ""]
 ) -> tuple[Int[Array, ""], Float[Array, "4"]]:
-    """The first of the four nodes around t, and the weight of each in the cubic through them."""
-    first = jnp.clip(jnp.sum(times <= t) - 2, 0, len(times) - 4)
-    nodes, same = jax.lax.dynamic_slice_in_dim(times, first, 4), np.eye(4, dtype=bool)
-    factors = (t - nodes) / jnp.where(same, 1, nodes[:, None] - nodes)
-    return first, jnp.prod(jnp.where(same, 1, factors), axis=1)
+    """The first of four nodes, and their Lagrange weights at the time `times[interval] + offset`.
+
+    Where rounding has left no four distinct times in a row, the weights are those of a line.
+    """
+    firsts = jnp.clip(interval - np.array([1, 0, 2]), 0, len(times) - 4)
+    distinct = jnp.all(jnp.diff(times[firsts[:, None] + np.arange(4)]) > 0, axis=1)
+    first = firsts[jnp.argmax(distinct)]
+    nodes = jax.lax.dynamic_slice_in_dim(times, first, 4)
+    gaps = nodes[:, None] - nodes
+    factors = (offset + (times[interval] - nodes)) / jnp.where(gaps == 0, 1, gaps)
+    cubic = jnp.prod(jnp.where(gaps == 0, 1, factors), axis=1)
+    length, place = times[interval + 1] - times[interval], first + np.arange(4) - interval
+    share = jnp.where(length > 0, offset / jnp.where(length > 0, length, 1), 1)
+    return first, jnp.where(
+        distinct.any(), cubic, (place == 0) * (1 - share) + (place == 1) * share
+    )
+
+
+def interval_stencils(
+    times: Float[Array, " nodes"], shares: tuple[float, ...]
+) -> tuple[Int[Array, "nodes-1 4"], Float[Array, "nodes-1 points 4"]]:
+    """The four nodes that each interval reads, and their weights at these shares of its length."""
+    offsets = jnp.diff(times)[:, None] * jnp.array(shares)
+    at_points = jax.vmap(stencil, (None, None, 0), (None, 0))
+    first, weights = jax.vmap(at_points, (None, 0, 0))(times, jnp.arange(len(offsets)), offsets)
+    return first[:, None] + np.arange(4), weights
 
 
 def quadrature(times: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
     """The weights that integrate a `Curve` on this grid."""
-    lengths = jnp.diff(times)
-    points = (times[:-1, None] + lengths[:, None] * jnp.array(_GAUSS_POINTS)).ravel()
-    first, weights = jax.vmap(stencil, (None, 0))(times, points)
-    weights = weights * jnp.repeat(lengths, 2)[:, None] / 2
-    return jnp.zeros_like(times).at[first[:, None] + np.arange(4)].add(weights)
+    nodes, weights = interval_stencils(times, _GAUSS_POINTS)
+    return jnp.zeros_like(times).at[nodes].add(jnp.diff(times)[:, None] * weights.mean(axis=1))
 
 
 def graded(
     share: Float[ArrayLike, " *nodes"],
-    length: Float[Array, ""],
-    start_rate: Float[ArrayLike, ""],
-    end_rate: Float[ArrayLike, ""],
+    length: Float[Array, " *#nodes"],
+    start_rate: Float[ArrayLike, " *#nodes"],
+    end_rate: Float[ArrayLike, " *#nodes"],
 ) -> Float[Array, " *nodes"]:
     """Map [0, 1] onto [0, length], slowly near each end, where a transient of that rate lives.
 
@@ -62,10 +90,53 @@ def graded_grid(
     start_rate: Float[ArrayLike, ""],
     end_rate: Float[ArrayLike, ""],
     nodes: int,
+    corners: Float[Array, " corners"] | None = None,
 ) -> Float[Array, " nodes"]:
-    """A `graded` grid from start to end, no finer than the precision can tell times apart."""
-    grain = nodes * jnp.finfo(end.dtype).eps
+    """A `graded` grid from start to end, no finer than the precision can tell times apart.
+
+    Args:
+        start: The first time.
+        end: The last time.
+        start_rate: The rate of the transient after the start, and after each corner.
+        end_rate: The rate of the transient before the end.
+        nodes: The number of times.
+        corners: Increasing times after the start, to hold twice. Those from the end on are
+            left out, and all are if fewer than `LEAST_NODES` nodes would lie between two.
+    """
+    if corners is None:
+        return _graded_between(np.linspace(0, 1, nodes), nodes, start, end, start_rate, end_rate)
+    inside = corners < end
+    inside &= (inside.sum() + 1) * LEAST_NODES <= nodes
+    pieces = inside.sum() + 1
+    edges = jnp.concatenate([start[None], jnp.where(inside, corners, end), end[None]])
+    # The pieces share half of the nodes equally, and the rest by their lengths.
+    each = jnp.maximum(nodes // (2 * pieces), LEAST_NODES)
+    passed = jax.lax.stop_gradient((edges - start) / (end - start))
+    firsts = each * np.arange(len(edges)) + jnp.round((nodes - each * pieces) * passed).astype(int)
+    piece = jnp.searchsorted(firsts, np.arange(nodes), side="right") - 1
+    count, low, high = firsts[piece + 1] - firsts[piece], edges[piece], edges[piece + 1]
+    share = (np.arange(nodes) - firsts[piece]) / (count - 1)
+    end_rate = jnp.where(piece == pieces - 1, end_rate, jnp.minimum(start_rate, end_rate))
+    logs = jnp.log1p((high - low) * jnp.stack([start_rate + 0 * end_rate, end_rate]))
+    steepest = _STEEPEST_GRADING * (count - 1)
+    rates = jnp.expm1(logs * steepest / jnp.maximum(logs.sum(axis=0), steepest)) / (high - low)
+    return _graded_between(share, count, low, high, *rates)
+
+
+def _graded_between(
+    share: ArrayLike,
+    count: ArrayLike,
+    start: Array,
+    end: Array,
+    start_rate: ArrayLike,
+    end_rate: ArrayLike,
+) -> Float[Array, " nodes"]:
+    # This keeps the shortest step near one rounding of the time.
+    grain = count * jnp.finfo(end.dtype).eps / 8
     start_rate = start_rate / (1 + start_rate * grain * start)
     end_rate = end_rate / (1 + end_rate * grain * end)
-    times = start + graded(np.linspace(0, 1, nodes), end - start, start_rate, end_rate)
-    return times.at[-1].set(end)
+    times = start + graded(share, end - start, start_rate, end_rate)
+    # Rounding must not make the times fall.
+    times = jnp.where((jnp.asarray(share) == 1) | (times > end), end, times)
+    held = jax.lax.stop_gradient(times)
+    return jax.lax.cummax(held) + (times - held)

@@ -8,6 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jsdectrl.numerics.curves import interval_stencils
+
+# Shares of an interval, at which the values of a cubic give its coefficients.
+_POINTS = 0.0, 0.25, 0.75, 1.0
+
 
 def phi(z: Float[Array, " *shape"], order: int) -> Float[Array, " *shape"]:
     """`∫₀¹ exp(−z (1 − s)) s^(order − 1) / (order − 1)! ds`, free of cancellation near 0."""
@@ -55,19 +60,11 @@ def relaxation_matrix(
 ) -> Float[Array, "nodes nodes"]:
     """The W with `y = W f` from y = 0, for one constant decay. Fourth order: f is a `Curve`."""
     nodes, lengths = len(times), jnp.diff(times)
-    around = np.clip(np.arange(nodes - 1) - 1, 0, nodes - 4)[:, None] + np.arange(4)
-    places = (times[around] - times[:-1, None]) / lengths[:, None]
-    moments = [math.factorial(k) * phi(decay * lengths, k + 1) for k in range(4)]
-
-    def weight(node: int) -> Array:
-        a, b, c = (places[:, other] for other in range(4) if other != node)
-        powers = -a * b * c, a * b + a * c + b * c, -(a + b + c), 1
-        here = places[:, node]
-        total = sum(power * moment for power, moment in zip(powers, moments, strict=True))
-        return lengths * total / ((here - a) * (here - b) * (here - c))
-
+    around, values = interval_stencils(times, _POINTS)
+    moments = jnp.stack([math.factorial(k) * phi(decay * lengths, k + 1) for k in range(4)], axis=1)
+    powers = np.linalg.inv(np.vander(_POINTS, increasing=True))
+    weights = jnp.einsum("ik,kq,iqn->in", moments, powers, values, precision="highest")
     rows = np.arange(nodes - 1)[:, None]
-    weights = jnp.stack([weight(node) for node in range(4)], axis=1)
-    gained = jnp.zeros((nodes - 1, nodes), times.dtype).at[rows, around].set(weights)
+    gained = jnp.zeros((nodes - 1, nodes)).at[rows, around].set(lengths[:, None] * weights)
     ages = jnp.maximum(times[:, None] - times[1:], 0)
     return jnp.matmul(jnp.tril(jnp.exp(-decay * ages), -1), gained, precision="highest")

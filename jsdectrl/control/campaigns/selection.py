@@ -18,14 +18,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jsdectrl.control.hjb.centred import Centred, centre_problem
+from jsdectrl.control.hjb.method import choose_method
 from jsdectrl.control.hjb.sparse import solve_sparse
 from jsdectrl.control.scales import control_authority
-from jsdectrl.control.solve import choose_method
 from jsdectrl.errors import InputError, SolveError, Status
 from jsdectrl.model.checks import as_count
 from jsdectrl.model.network import Network
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.process import Vector
+from jsdectrl.model.schedule import corner_count
 from jsdectrl.progress import Progress, silent
 
 _MOST_NODES = 64
@@ -80,7 +81,8 @@ def choose_users(problem: Problem, k: int, *, progress: Progress = silent) -> Ma
     if k == allowed.sum():
         return allowed
     nodes = choose_method(problem, "sparse").nodes
-    nodes, solves = min(nodes, _MOST_NODES) if problem.turns < 1 else nodes, itertools.count(1)
+    is_steady = problem.turns < 1 and corner_count(problem.varying, None) == 0
+    nodes, solves = min(nodes, _MOST_NODES) if is_steady else nodes, itertools.count(1)
 
     def derivatives(authority: Scores) -> _Derivatives:
         progress("Choosing users", next(solves), 0)
@@ -178,14 +180,15 @@ def _derivatives(
 ) -> tuple[Float[Array, ""], Vector, Vector, Vector]:
     centred = centre_problem(problem, 0.0, nodes)
 
-    def value(authority: Vector, pull: Vector) -> tuple[Array, Array]:
-        found = solve_sparse(centred._replace(authority=authority, pull=pull), nodes)
+    def value(authority: Vector, push: Vector) -> tuple[Array, Array]:
+        pushed = centred._replace(authority=authority, pull=lambda t: centred.pull(t) + push)
+        found = solve_sparse(pushed, nodes)
         return found.value, found.status
 
     (cost, status), (slope, push) = jax.value_and_grad(value, (0, 1), has_aux=True)(
-        authority, centred.pull
+        authority, jnp.zeros_like(authority)
     )
-    solved = (status == Status.SOLVED) & centred.converged & jnp.isfinite(cost)
+    solved = (status == Status.SOLVED) & (centred.status == Status.SOLVED) & jnp.isfinite(cost)
     return jnp.where(solved, cost, jnp.inf), -slope, push, _curvature(centred, authority)
 
 

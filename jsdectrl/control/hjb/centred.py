@@ -6,20 +6,23 @@ digits that a target far from 0 would cancel.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jsdectrl.control.hjb.presence import Presence
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.scales import control_authority
-from jsdectrl.errors import InputError
+from jsdectrl.errors import InputError, Status
 from jsdectrl.model.objectives import QuadraticObjective
 from jsdectrl.model.problem import Problem
-from jsdectrl.model.process import Operator, Terms, Vector
-from jsdectrl.model.schedule import Time
+from jsdectrl.model.process import Bursts, Operator, PerUser, Terms, Vector
+from jsdectrl.model.schedule import Time, corners
+from jsdectrl.numerics.curves import graded_grid
 
 
 class Plan(NamedTuple):
@@ -46,7 +49,7 @@ class Centred(NamedTuple):
     end: Float[Array, ""]
     initial: Vector
     decay: Float[Array, ""]
-    pull: Vector
+    pull: Callable[[Time], Vector]
     network: Callable[[Time], Operator]
     terms: Callable[[Time], Terms]
     """In ξ, each with one entry a user."""
@@ -57,10 +60,27 @@ class Centred(NamedTuple):
     authority: Vector
     """g: one over the price of control, or 0 for a user who is not controlled."""
     centre: Callable[[Time], Vector]
+    closed_loop: Float[Array, ""]
+    """The largest rate at which a deviation fades under the optimal feedback, with no network."""
     start_rate: Float[Array, ""]
     end_rate: Float[Array, ""]
     """The rates of the transients at both ends, for grading a grid."""
-    converged: Bool[Array, ""]
+    corners: Float[Array, " corners"] | None
+    """The knots of the problem's schedules, if it has any."""
+    bursts: Bursts | None
+    status: Int[Array, ""]
+    """Not 0 if these coefficients are not the model's."""
+    unsaturated: Callable[[Time], PerUser] = lambda t: 1.0
+    """The chance that each user's control lies within its bounds."""
+
+    def grid(self, nodes: int) -> Float[Array, " nodes"]:
+        """Times that hold the corners, and are finest where the solution changes fastest."""
+        rates = self.start_rate, self.end_rate
+        return graded_grid(self.start, self.end, *rates, nodes, self.corners)
+
+    def responsive(self, t: Time) -> Vector:
+        """The mean derivative of the control in the costate, negated: g where no bound binds."""
+        return self.authority * self.unsaturated(t)
 
     def through(self, t: Time, sent: Vector) -> Vector:
         """`M sent`, with each source weighted by its chance of having been born."""
@@ -97,6 +117,14 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
     def centre(t: Time) -> Vector:
         return model.rest(t) + shift
 
+    def pull(t: Time) -> Vector:
+        return model.drift(t, each(model.rest(t))) - dynamics.decay * shift
+
+    def has_decay(t: Time, x: Vector) -> Bool[Array, ""]:
+        probe = each(np.cos(np.arange(problem.users)) + 2)
+        slope = jax.jvp(partial(model.drift, t), (x,), (probe,))[1]
+        return jnp.allclose(slope, -dynamics.decay * probe, rtol=1e-3, atol=1e-6 / end)
+
     def terms(t: Time) -> Terms:
         raw, c = dynamics.terms(t), centre(t)
         moved = raw._replace(
@@ -118,6 +146,8 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
         (slope,) = pull_back(jnp.ones_like(levels))
         return StateCost(each(objective.curvature), slope, presence(t).born(levels).sum())
 
+    linear = has_decay(start, problem.initial_state) & has_decay(end, centre(end) + 1)
+    linear = jnp.where(linear, Status.SOLVED, Status.WRONG_DECAY)
     authority = control_authority(problem)
     stiffness = jnp.max(authority * objective.curvature)
     closed_loop = jnp.sqrt(dynamics.decay**2 + objective.running * stiffness)
@@ -126,7 +156,7 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
         end=end,
         initial=presence(start).born(problem.initial_state - centre(start)),
         decay=dynamics.decay,
-        pull=-dynamics.decay * shift,
+        pull=pull,
         network=dynamics.network,
         terms=terms,
         cost=cost,
@@ -135,7 +165,10 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
         terminal=objective.terminal,
         authority=authority,
         centre=centre,
+        closed_loop=closed_loop,
         start_rate=closed_loop + dynamics.transient,
         end_rate=closed_loop + objective.terminal * stiffness,
-        converged=jnp.asarray(dynamics.converged),
+        corners=corners(problem.varying, start, nodes),
+        bursts=dynamics.bursts,
+        status=jnp.where(dynamics.converged, linear, Status.NO_MEAN_INTENSITY),
     )

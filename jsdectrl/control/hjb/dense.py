@@ -1,19 +1,24 @@
 """The exact HJB solution `V = v₀ + vᵀξ + ½ ξᵀPξ`, from the Riccati equation of P."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from jsdectrl.control.hjb.bursts import burst_rates
 from jsdectrl.control.hjb.centred import Centred, Plan
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.scales import closed_loop_rate, or_one
 from jsdectrl.errors import Status
 from jsdectrl.model.process import column
 from jsdectrl.numerics.curves import graded
-from jsdectrl.numerics.ode import integrate, materialised
+from jsdectrl.numerics.loops import batch_max
+from jsdectrl.numerics.ode import Integrated, integrate, integrate_through, materialised
+from jsdectrl.numerics.stiff import Coefficients
 
-Coefficients = tuple[Float[Array, "users users"], Float[Array, " users"], Float[Array, ""]]
+STIFF = 3000
+"""The horizon times the fastest rate, from which on the stiff solver is the faster."""
 
 
 def default_tolerance() -> float:
@@ -21,31 +26,21 @@ def default_tolerance() -> float:
     return 1e-8 if jnp.result_type(float) == jnp.float64 else 1e-5
 
 
-def solve_dense(problem: Centred, nodes: int, tolerance: Float[Array, ""]) -> Plan:
-    """Integrate backward from the horizon with Dopri5, in O(users³) a step."""
-    length, g = problem.end - problem.start, problem.authority
+def solve_dense(
+    problem: Centred, nodes: int, tolerance: Float[Array, ""], stiff: bool | None = False
+) -> Plan:
+    """Integrate backward from the horizon, in O(users³) a step.
 
-    # The solver's clock runs from 0 at the horizon to 1 at the start, slowly through transients.
-    def remaining(clock: Array) -> Array:
-        return graded(clock, length, problem.end_rate, problem.start_rate)
-
-    def field(clock: Array, y: Coefficients) -> Coefficients:
-        left, speed = jax.jvp(remaining, (clock,), (jnp.ones_like(clock),))
-        half, dv, dv0 = _backward_rates(problem, problem.end - left, _scaled(y, units, 1))
-        rates = _scaled((speed * half, speed * dv, speed * dv0), units, -1)
-        # Adding the transpose keeps P symmetric whatever the rounding.
-        half = materialised(lambda: rates[0], clock)
-        return half + materialised(lambda: half.T, clock), rates[1], rates[2]
-
-    final, units = problem.cost(problem.end), _units(problem)
-    at_horizon = jnp.diag(final.curvature), final.slope, final.level
-    first = _scaled(tuple(problem.terminal * part for part in at_horizon), units, -1)
-    solved, finished = integrate(field, first, nodes, tolerance)
-    P, v, v0 = _scaled(solved, units, 1)
-    xi = problem.initial
-    value = v0[-1] + jnp.sum(xi * (v[-1] + jnp.sum(P[-1] * xi, axis=1) / 2))
-    times = _distinct(problem.end - remaining(jnp.linspace(0, 1, nodes))[::-1], problem)
-    P, v = P[::-1], v[::-1]
+    With `stiff=None` both solvers are compiled, and the rates choose between them as it runs.
+    """
+    solved = partial(_coefficients, problem, nodes, tolerance)
+    if stiff is None:
+        fast = batch_max(_fastest_rate(problem) * (problem.end - problem.start) > STIFF)
+        found = jax.lax.cond(fast, lambda: solved(True), lambda: solved(False))
+    else:
+        found = solved(stiff)
+    (times, P, v, v0, finished), xi, g = found, problem.initial, problem.authority
+    value = v0 + jnp.sum(xi * (v[0] + jnp.sum(P[0] * xi, axis=1) / 2))
     # A policy cannot see who is born, so it discounts what the others show while they wait.
     waiting = jax.vmap(problem.presence)(times).waiting()
     origin = jax.vmap(problem.centre)(times) + waiting
@@ -54,16 +49,69 @@ def solve_dense(problem: Centred, nodes: int, tolerance: Float[Array, ""]) -> Pl
     return Plan(value, LinearPolicy(times, g[:, None] * P, offset), status)
 
 
-def _backward_rates(problem: Centred, t: Array, y: tuple[Array, ...]) -> Coefficients:
+def _coefficients(
+    problem: Centred, nodes: int, tolerance: Array, stiff: bool
+) -> tuple[Array, Array, Array, Array, Bool[Array, ""]]:
+    """A grid, P and v on it, v₀ at its start, and whether the solver reached that."""
+    users, units, final = len(problem.initial), _units(problem), problem.cost(problem.end)
+    bursts = problem.bursts if problem.bursts is not None and problem.bursts.closed else None
+    widened = partial(jnp.pad, pad_width=(0, 0 if bursts is None else users * len(bursts.decays)))
+
+    def of_state(y: Coefficients) -> tuple[Array, Array]:
+        return y[0][:users, :users], y[1][:users]
+
+    def field(t: Array, y: Coefficients, speed: Array | float = 1.0) -> Coefficients:
+        y = _scaled(y, units, 1)
+        half, dv, dv0 = _backward_rates(problem, t, *of_state(y))
+        if bursts is not None:
+            more = burst_rates(problem, bursts, t, y[0], y[1])
+            half, dv, dv0 = widened(half) + more[0], widened(dv) + more[1], dv0 + more[2]
+        rates = _scaled((speed * half, speed * dv, speed * dv0), units, -1)
+        # Adding the transpose keeps P symmetric whatever the rounding.
+        half = materialised(lambda: rates[0], t)
+        return half + materialised(lambda: half.T, t), rates[1], rates[2]
+
+    def on_graded_clock() -> tuple[Array, Integrated]:
+        # The clock runs from 0 at the horizon to 1 at the start, slowly through transients.
+        def time_and_speed(clock: Array) -> tuple[Array, Array]:
+            length, rates = problem.end - problem.start, (problem.end_rate, problem.start_rate)
+            remaining = partial(graded, length=length, start_rate=rates[0], end_rate=rates[1])
+            left, speed = jax.jvp(remaining, (clock,), (jnp.ones_like(clock),))
+            return problem.end - left, speed
+
+        def clocked(clock: Array, y: Coefficients) -> Coefficients:
+            t, speed = time_and_speed(clock)
+            return field(t, y, speed)
+
+        times = time_and_speed(jnp.linspace(0, 1, nodes))[0]
+        return times, integrate(clocked, first, nodes, of_state, tolerance)
+
+    def rate(y: Coefficients) -> Array:
+        return fastest + units[0] * jnp.max(problem.authority * jnp.diag(y[0])[:users])
+
+    at_horizon = jnp.diag(widened(final.curvature)), widened(final.slope), final.level
+    first = _scaled(tuple(problem.terminal * part for part in at_horizon), units, -1)
+    if stiff or problem.corners is not None:
+        times, fastest = problem.grid(nodes)[::-1], _fastest_rate(problem)
+        # The stiff solver's estimate of its error is of lower order, and its errors fade.
+        method = (tolerance**0.75, None) if stiff else (tolerance, rate)
+        (P, v), last, finished = integrate_through(field, first, times, of_state, *method)
+    else:
+        times, ((P, v), last, finished) = on_graded_clock()
+    P, v, v0 = _scaled((P[::-1], v[::-1], last[2]), units, 1)
+    return times[::-1], P, v, v0, finished
+
+
+def _backward_rates(problem: Centred, t: Array, P: Array, v: Array) -> Coefficients:
     """H, `−v'` and `−v₀'`, where `−P' = H + Hᵀ`."""
-    (P, v, _), g = y, problem.authority
+    g = problem.responsive(t)
     network, terms, cost = problem.network(t), problem.terms(t), problem.cost(t)
     who, own, p = problem.presence(t), network.diagonal(), jnp.diag(P)
     by_row, slope = jax.tree.map(column, who), jnp.asarray(terms.slope)
     weighed = by_row.born(P) + jnp.diag(who.unborn(p))
     pulled = network.transposed(weighed)
     spread = network.dense_spread(who.born(weighed), who.born(pulled)) + who.unborn(own**2 * p)
-    forcing = problem.pull + problem.through(t, jnp.asarray(terms.level))
+    forcing = problem.pull(t) + problem.through(t, jnp.asarray(terms.level))
     alone = column(slope * own - g * p) * (P - jnp.diag(p)) - jnp.diag(g * p**2 / 2)
     half = column(slope) * pulled - problem.decay * P + by_row.unborn(alone)
     half = half - jnp.matmul(P * who.born(g / 2), P, precision="highest")
@@ -89,8 +137,11 @@ def _units(problem: Centred) -> tuple[Array, Array, Array]:
     ending = problem.terminal / (1 + problem.terminal * problem.authority.max() * memory)
     weight = problem.running * memory + ending
     away = problem.initial + problem.presence(problem.start).waiting()
-    reach = jnp.abs(away).mean() + jnp.abs(problem.pull).mean() * memory
+    reach = jnp.abs(away).mean() + jnp.abs(problem.pull(problem.start)).mean() * memory
     gain = weight * cost.curvature.mean()
+    terms, spread = problem.terms(problem.start), problem.spread(problem.start, jnp.ones_like(away))
+    variance = jnp.mean(terms.diffusion + jnp.abs(terms.constant) * spread) * memory
+    reach += jnp.sqrt(variance)
     costate = gain * reach + weight * jnp.abs(cost.slope).mean()
     units = jax.lax.stop_gradient((gain, costate, costate * reach * len(problem.initial)))
     return tuple(map(or_one, units))  # pyright: ignore
@@ -100,7 +151,9 @@ def _scaled(y: tuple[Array, ...], units: tuple[Array, ...], power: int) -> Coeff
     return tuple(part * unit**power for part, unit in zip(y, units, strict=True))  # pyright: ignore
 
 
-def _distinct(times: Float[Array, " nodes"], problem: Centred) -> Float[Array, " nodes"]:
-    """Part the times that rounding merged in a very sharp transient at the horizon."""
-    grain = 2 * jnp.finfo(times.dtype).eps * problem.end
-    return jnp.minimum(times, problem.end - grain * np.arange(len(times))[::-1])
+def _fastest_rate(problem: Centred) -> Float[Array, ""]:
+    """Roughly, the largest rate of the closed loop, the network's part included."""
+    network, slope = problem.network(problem.end), problem.terms(problem.end).slope
+    coupling = jnp.abs(slope) * jnp.sqrt(network.spread(jnp.ones_like(problem.initial)))
+    decays = () if problem.bursts is None or not problem.bursts.closed else problem.bursts.decays
+    return jax.lax.stop_gradient(problem.closed_loop + coupling.max() + sum(decays))

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jsdectrl.control.hjb.centred import Centred, Plan
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.scales import or_one
 from jsdectrl.errors import Status
-from jsdectrl.numerics.curves import graded_grid, quadrature
+from jsdectrl.numerics.curves import quadrature
 from jsdectrl.numerics.fixed_point import fixed_point
 from jsdectrl.numerics.relaxation import phi, relax
 
@@ -30,10 +30,37 @@ class _Gains(NamedTuple):
     """The diagonal of `Mᵀ diag(p) M`."""
 
 
+class Decentralised(NamedTuple):
+    """The decentralised policy and its mean path. A user's entries are those given its birth."""
+
+    times: Float[Array, " nodes"]
+    curvature: Table
+    """p."""
+    spread: Table
+    feedforward: Table
+    """s."""
+    mean: Table
+    """m."""
+    decay: Table
+    """The rate at which a user's own deviation from the mean fades."""
+    value: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
 def solve_sparse(problem: Centred, nodes: int) -> Plan:
+    """The policy `u = −g (p ξ + s)`, and its cost but for the covariances between users."""
+    found, g = decentralised(problem, nodes), problem.authority
+    p, centre = found.curvature, jax.vmap(problem.centre)(found.times)
+    policy = LinearPolicy(found.times, g * p, g * (found.feedforward - p * centre))
+    status = jnp.where(found.converged, Status.SOLVED, Status.NO_FIXED_POINT)
+    return Plan(found.value, policy, status)
+
+
+def decentralised(problem: Centred, nodes: int) -> Decentralised:
     """Solve on a grid of `nodes` times, to second order in its steps."""
-    times = graded_grid(problem.start, problem.end, problem.start_rate, problem.end_rate, nodes)
-    lengths, g, final = jnp.diff(times), problem.authority, problem.cost(problem.end)
+    times = problem.grid(nodes)
+    lengths, final = jnp.diff(times), problem.cost(problem.end)
+    g = jax.vmap(problem.responsive)(times)
     terms, cost = jax.vmap(problem.terms)(times), jax.vmap(problem.cost)(times)
     slope, level = jnp.asarray(terms.slope), jnp.asarray(terms.level)
     own = slope * jax.vmap(lambda t: problem.network(t).diagonal())(times)
@@ -53,7 +80,7 @@ def solve_sparse(problem: Centred, nodes: int) -> Plan:
         return jnp.stack([relax(first, lengths, decay, who.born(push - g * s) + births), s])
 
     alone = respond(
-        problem.pull + jax.vmap(problem.through)(times, level),
+        jax.vmap(problem.pull)(times) + jax.vmap(problem.through)(times, level),
         problem.running * cost.slope + terms.linear * spread / 2,
         problem.initial,
         problem.terminal * final.slope,
@@ -64,7 +91,7 @@ def solve_sparse(problem: Centred, nodes: int) -> Plan:
 
     def network_response(pair: Array) -> Array:
         m, s = pair * sizes
-        costate, nothing = p * m + who.born(s), jnp.zeros_like(g)
+        costate, nothing = p * m + who.born(s), jnp.zeros_like(m[0])
         push, load = through(slope * m) - own * m, slope * back(costate) - own * costate
         return respond(push, load, nothing, nothing, 0.0) / sizes
 
@@ -76,9 +103,8 @@ def solve_sparse(problem: Centred, nodes: int) -> Plan:
     rest = who.born(g * (p * m + s) ** 2 + terms.diffusion * p + jumps * spread)
     rest = jnp.sum(rest + who.arriving(2, m) * p, axis=1) / 2
     value = jnp.sum(quadrature(times) * (problem.running * state + rest))
-    policy = LinearPolicy(times, g * p, g * (s - p * jax.vmap(problem.centre)(times)))
-    status = jnp.where(converged, Status.SOLVED, Status.NO_FIXED_POINT)
-    return Plan(value + problem.terminal * state[-1], policy, status)
+    value += problem.terminal * state[-1]
+    return Decentralised(times, p, spread, s, m, decay, value, converged)
 
 
 def _sizes(pair: Float[Array, "2 nodes users"], p: Table) -> Float[Array, "2 1 1"]:
@@ -97,7 +123,7 @@ def _gains(problem: Centred, times: Float[Array, " nodes"]) -> _Gains:
 
         def earlier(spread: Array) -> _Gains:
             load = problem.running * problem.cost(middle).curvature + terms.quadratic * spread
-            p = _riccati_step(later.own, load, decay, problem.authority, length)
+            p = _riccati_step(later.own, load, decay, problem.responsive(middle), length)
             return _Gains(p, problem.spread(t, p))
 
         gains = earlier((later.spread + earlier(later.spread).spread) / 2)

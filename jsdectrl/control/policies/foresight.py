@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
+from jsdectrl.control.hjb.method import Method
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.policies.replanning import common_plan, plan_for_path
-from jsdectrl.control.solve import Method
 from jsdectrl.errors import InputError
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.policy import Policy

@@ -1,21 +1,23 @@
 """Receding-horizon (model predictive) control, which feeds back the intensity as well."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap, sequential_vmap
-from jaxtyping import Array, Bool, Float, PyTree
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float, PyTree
 
+from jsdectrl.control.hjb.method import Method, choose_method, corner_nodes
 from jsdectrl.control.policies.linear import LinearPolicy
-from jsdectrl.control.solve import Method, choose_method, plan, solve
+from jsdectrl.control.solve import hjb_policy, plan
 from jsdectrl.errors import Status
 from jsdectrl.model.checks import as_count
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.process import Vector
 from jsdectrl.model.schedule import Time
+from jsdectrl.numerics.loops import batch_max
 
 _NODES = 48
 # A dense plan holds users² numbers at each time, and here every path holds one.
@@ -51,7 +53,7 @@ class Replanning(Policy):
             present = eqx.tree_at(lambda problem: (problem.model, problem.x0), self.problem, seen)
             return _Memory(plan_for_path(present, self.method, t, memory.policy), interval)
 
-        return jax.lax.cond(_on_any_path(interval > memory.interval), plan_again, lambda: memory)
+        return jax.lax.cond(batch_max(interval > memory.interval), plan_again, lambda: memory)
 
     def act(self, memory: _Memory, t: Time, x: Vector) -> Vector:
         return memory.policy(t, x)
@@ -84,9 +86,9 @@ def common_plan(problem: Problem, method: str, nodes: int) -> tuple[Method, Line
     check_problem(problem)
     if method == "auto" and problem.users > _MOST_AUTO_DENSE_USERS:
         method = "sparse"
-    name: Any = choose_method(problem, method).name
     nodes = max(nodes, 16 * round(min(problem.turns, 1024) / 4))
-    return Method(name, nodes), solve(problem, name, nodes=nodes).policy
+    chosen = choose_method(problem, method, nodes + corner_nodes(problem, 256 * problem.users, 8))
+    return chosen, hjb_policy(problem, chosen.name, chosen.nodes)
 
 
 def plan_for_path(
@@ -109,16 +111,3 @@ def plan_for_path(
     back = sequential_vmap(lambda given, cotangent: jax.vjp(solved, *given)[1](cotangent))
     in_turn.defvjp(lambda *given: (in_turn(*given), given), back)
     return in_turn(arrays, jnp.asarray(start, dtype=float), fallback)
-
-
-@custom_vmap
-def _on_any_path(condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    """One answer for a whole batch: on a batched condition, `cond` would run both branches."""
-    return condition
-
-
-@_on_any_path.def_vmap
-def _on_any_path_batched(
-    size: int, batched: list[bool], condition: Bool[Array, " paths"]
-) -> tuple[Bool[Array, ""], bool]:
-    return _on_any_path(condition.any()), False

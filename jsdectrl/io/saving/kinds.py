@@ -17,12 +17,13 @@ import scipy.sparse as sp
 
 from jsdectrl.baselines.greedy import ThresholdPolicy
 from jsdectrl.baselines.searched import Searched
+from jsdectrl.control.hjb.method import Method
 from jsdectrl.control.live.controller import Controller
 from jsdectrl.control.policies.foresight import Foresight
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.policies.replanning import Replanning
 from jsdectrl.control.scales import Units
-from jsdectrl.control.solve import Method, Solution
+from jsdectrl.control.solve import Solution
 from jsdectrl.control.training.affine_policy import AffinePolicy
 from jsdectrl.control.training.neural_policy import NeuralPolicy, ProblemFeatures
 from jsdectrl.control.training.warm_start import Corrected, Start
@@ -143,7 +144,7 @@ KINDS = {
     "propagation_fit": Kind(
         PropagationFit, "model ids clock cascades events log_likelihood converged holdout warnings"
     ),
-    "method": Kind(Method, "name nodes"),
+    "method": Kind(Method, "name nodes stiff"),
     "solution": _module(Solution, "value policy status method"),
     "linear_policy": _module(LinearPolicy, "times gain offset bounds"),
     "replanning_policy": _module(Replanning, "problem first plans method"),

@@ -231,6 +231,8 @@ class Growing(Model):
             networks = (lambda t: scale._replace(network=first(t)),)
         fastest = sum(part.rate.max() for part in (self.births, self.links) if part is not None)
         dynamics = dynamics._replace(network=networks[0], transient=dynamics.transient + fastest)
+        if dynamics.bursts is not None:
+            dynamics = dynamics._replace(bursts=dynamics.bursts._replace(closed=False))
         return dynamics if self.births is None else dynamics._replace(presence=presence)
 
     def coefficients(self, horizon: Time) -> Callable[[Time, Vector], Coefficients]:

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jsdectrl.model.hawkes.base_rate import BaseRate
 from jsdectrl.model.hawkes.kernel import Kernel, Scale
 from jsdectrl.model.process import Operator, PerUser, Vector, column
-from jsdectrl.model.schedule import Time
+from jsdectrl.model.schedule import Time, corners
 from jsdectrl.numerics.curves import Curve, graded_grid
 from jsdectrl.numerics.fixed_point import fixed_point
 from jsdectrl.numerics.relaxation import relaxation_matrix
@@ -49,7 +49,7 @@ def mean_intensity(
     """Solve on a grid of `nodes` times, from each scale's excitation, for users who are born."""
     scales, (start, end) = kernel.scales, map(jnp.asarray, window)
     transient = jnp.stack([scale.decay for scale in scales]).max() / 2
-    times = graded_grid(start, end, transient, 0.0, nodes)
+    times = graded_grid(start, end, transient, 0.0, nodes, corners((base,), start, nodes))
     convolutions = [relaxation_matrix(times, scale.decay) for scale in scales]
 
     def table(values: Callable[[Time], PerUser]) -> Table:

@@ -13,6 +13,7 @@ from jsdectrl.model.hawkes.mean_intensity import MeanIntensity
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.model.process import (
+    Bursts,
     Columns,
     Description,
     Kick,
@@ -136,7 +137,7 @@ class Opinion(Model):
         return self.dynamics_given(self.activity.mean_intensity(start, end, nodes))
 
     def dynamics_given(self, intensity: MeanIntensity) -> LinearDynamics:
-        """The linear dynamics of opinions, were the posts Poisson at this intensity."""
+        """The linear dynamics of opinions, given the mean intensity of the posts."""
 
         def terms(t: Time) -> Terms:
             rate, diffusion = intensity.at(t), self.noise**2
@@ -144,6 +145,11 @@ class Opinion(Model):
                 return Terms(level=rate, constant=rate, diffusion=diffusion)
             return Terms(slope=rate, quadratic=rate, diffusion=diffusion)
 
+        scales, bursts = self.activity.kernel.scales, None
+        if any(scale.network.edges for scale in scales):
+            networks, decays = zip(*((scale.network, scale.decay) for scale in scales), strict=True)
+            bursts = Bursts(networks, decays, intensity.at, closed=self.content == "count")
+        transient, converged = intensity.transient, intensity.converged
         return LinearDynamics(
-            self.decay, lambda t: self.influence, terms, intensity.transient, intensity.converged
+            self.decay, lambda t: self.influence, terms, transient, converged, bursts=bursts
         )
