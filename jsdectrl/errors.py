@@ -17,6 +17,7 @@ class Status(IntEnum):
         NO_FIXED_POINT: The sparse solver's iteration did not converge.
         NO_MEAN_INTENSITY: The iteration for the mean intensity did not converge.
         WRONG_DECAY: The drift of a model does not fade at the decay of its `linear_dynamics`.
+        STEPS_TOO_LONG: A simulation's time steps leave a bias that matters.
     """
 
     SOLVED = 0
@@ -25,6 +26,7 @@ class Status(IntEnum):
     NO_FIXED_POINT = 3
     NO_MEAN_INTENSITY = 4
     WRONG_DECAY = 5
+    STEPS_TOO_LONG = 6
 
 
 class InputError(ValueError):

@@ -26,9 +26,7 @@ _MOST_PATHS = 64
 _MOST_TOGETHER = 32
 _MOST_BATCH_ENTRIES = 2**20
 _FINAL_ROUNDS = 4
-# Later generations of a burst are then postponed by a step or so, which hardly reorders policies.
-_MOST_GENERATIONS = 2
-# Users × paths × steps × generations of one candidate, up to which a search runs in full.
+# Users × paths × steps of one candidate, up to which a search runs in full.
 _AFFORDABLE_WORK = 250_000
 _LEAST_SHARE = 0.25
 
@@ -75,8 +73,7 @@ class Evaluator:
     ) -> None:
         default = min(-(-_USER_PATHS // problem.users), _MOST_PATHS)
         self.paths, self.spent = as_count("paths", default if paths is None else paths), 0
-        chosen = choose_resolution(problem, steps)
-        self.resolution = chosen._replace(generations=min(chosen.generations, _MOST_GENERATIONS))
+        self.resolution = choose_resolution(problem, steps)
         self.problem = problem
         self._key, seed = jax.random.split(as_key(key))
         self.random = np.random.default_rng(np.asarray(jax.random.bits(seed, (4,), jnp.uint32)))
@@ -85,7 +82,7 @@ class Evaluator:
         """The caller's number, or by default the usual one, and fewer where rollouts are long."""
         if given is not None:
             return as_count("iterations", given)
-        work = self.problem.users * self.paths * self.resolution.steps * self.resolution.generations
+        work = self.problem.users * self.paths * self.resolution.steps
         return round(usual * float(np.clip(_AFFORDABLE_WORK / work, _LEAST_SHARE, 1)))
 
     def next_key(self) -> PRNGKeyArray:

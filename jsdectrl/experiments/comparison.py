@@ -1,7 +1,8 @@
 """Compare policies' costs on common random numbers."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypedDict
 
@@ -18,7 +19,7 @@ from jsdectrl.model.checks import as_count, as_key, check_choice
 from jsdectrl.model.policy import Policy, PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
-from jsdectrl.simulation.resolution import choose_resolution
+from jsdectrl.simulation.resolution import Steps, choose_resolution, refined
 from jsdectrl.simulation.result import Simulation
 from jsdectrl.simulation.simulate import simulate
 
@@ -35,6 +36,7 @@ class CostSummary(TypedDict):
 
     Attributes:
         cost: The mean cost, with its standard error `stderr`.
+        step_error: An estimate of the bias that the time steps leave in that mean.
         state_cost: The state's part of the mean. The rest is `control_cost`.
         median: Of the paths' costs, whose 5% and 95% quantiles are `q05` and `q95`.
         gap: The paired difference from the best, with the 95% interval `gap_low` to `gap_high`.
@@ -44,6 +46,7 @@ class CostSummary(TypedDict):
 
     cost: float
     stderr: float
+    step_error: float
     state_cost: float
     control_cost: float
     q05: float
@@ -118,6 +121,7 @@ class Comparison:
         return CostSummary(
             cost=float(costs.mean()),
             stderr=float(costs.std(ddof=1) / np.sqrt(paths)),
+            step_error=float(simulation.step_error) / self.users,
             state_cost=float(np.asarray(simulation.state_cost, float).mean() / self.users),
             control_cost=float(np.asarray(simulation.control_cost, float).mean() / self.users),
             q05=q05,
@@ -138,7 +142,7 @@ def compare(
     *,
     key: PRNGKeyArray,
     paths: int = 256,
-    steps: int | None = None,
+    steps: Steps = None,
     record: bool | Sequence[int] = False,
     progress: Progress = silent,
 ) -> Comparison:
@@ -158,26 +162,38 @@ def compare(
     """
     check_problem(problem)
     key, paths, given = as_key(key), as_count("paths", paths, 2), _checked(policies)
-    steps, fresh = choose_resolution(problem, steps).steps, evaluation_key(key)
-    built, simulations, seconds = {}, {}, {}
-    # The caller's own policies run first, so that a fault in one shows before any long search.
-    for done, name in enumerate(sorted(given, key=lambda name: isinstance(given[name], str))):
-        progress("Comparing policies", done, len(given))
-        try:
+    resolution, fresh = choose_resolution(problem, steps), evaluation_key(key)
+    built, bare, simulations, seconds = {}, {}, {}, {}
+    # The caller's own policies come first, so that a fault in one shows before any long search.
+    for name in sorted(given, key=lambda name: isinstance(given[name], str)):
+        with _naming(name):
             policy, start = given[name], time.perf_counter()
             if isinstance(policy, str):
                 policy = jax.block_until_ready(make_policy(policy, problem, key, progress))
                 seconds[name] = time.perf_counter() - start
-            built[name] = policy
-            bare = policy.policy if isinstance(policy, Searched) else policy
-            simulations[name] = simulate(
-                problem, bare, key=fresh, paths=paths, steps=steps, record=record
+            built[name], bare[name] = (
+                policy,
+                policy.policy if isinstance(policy, Searched) else policy,
             )
-        except (InputError, SolveError) as error:
-            raise type(error)(f"Policy {name!r}: {error}") from error
+            # All take the steps that the hardest needs, and so share their noise.
+            resolution = refined(problem, bare[name], resolution)
+    for done, name in enumerate(given):
+        progress("Comparing policies", done, len(given))
+        with _naming(name):
+            simulations[name] = simulate(
+                problem, bare[name], key=fresh, paths=paths, steps=resolution, record=record
+            )
     progress("Comparing policies", len(given), len(given))
-    built, simulations = ({name: found[name] for name in given} for found in (built, simulations))
+    built = {name: built[name] for name in given}
     return Comparison(problem.users, built, simulations, seconds, simulation_warnings(simulations))
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, SolveError) as error:
+        raise type(error)(f"Policy {name!r}: {error}") from error
 
 
 def evaluation_key(key: PRNGKeyArray) -> PRNGKeyArray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from rich.cells import cell_len
 
+from jsdectrl.errors import Status
 from jsdectrl.simulation.result import Simulation
 
 _FEW_PATHS = 0.02
@@ -20,6 +21,7 @@ def cost_table(summary: Mapping[str, Mapping[str, Any]]) -> str:
     columns = {
         "policy": [name if name.isprintable() else repr(name) for name in summary],
         "cost per user": [f"{row['cost']:.5g} ± {row['stderr']:.2g}" for row in rows],
+        "step error": [f"{row['step_error']:.1g}" if row["step_error"] else "" for row in rows],
         "5%": [f"{row['q05']:.4g}" for row in rows],
         "median": [f"{row['median']:.4g}" for row in rows],
         "95%": [f"{row['q95']:.4g}" for row in rows],
@@ -43,7 +45,7 @@ def _padded(cells: list[str], left: bool) -> list[str]:
 
 
 def simulation_warnings(simulations: Mapping[str, Simulation]) -> tuple[str, ...]:
-    """A sentence for each mean that a few paths carry, and for each floor that is often met."""
+    """A sentence for each mean that few paths carry or steps bias, and for floors often met."""
     found = []
     for name, simulation in simulations.items():
         costs = np.asarray(simulation.cost, np.float64)
@@ -56,6 +58,12 @@ def simulation_warnings(simulations: Mapping[str, Simulation]) -> tuple[str, ...
                 f"Under {name!r}, {few} of {len(costs)} paths carry {min(carried / size, 1):.0%} "
                 "of the mean cost, so the mean and its standard error are unreliable. Read the "
                 "quantiles, or simulate more paths."
+            )
+        if simulation.status == Status.STEPS_TOO_LONG:
+            found.append(
+                f"Under {name!r}, the time steps may bias the mean cost by "
+                f"{float(simulation.step_error) / np.abs(costs.mean()):.0%}. Take more steps, or "
+                "shorten the horizon."
             )
         if (floored := float(np.asarray(simulation.floored).mean())) >= _NOTABLE_FLOORING:
             found.append(

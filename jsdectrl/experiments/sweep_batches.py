@@ -25,7 +25,7 @@ from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Vector
 from jsdectrl.model.schedule import Time
 from jsdectrl.simulation.batches import run_paths
-from jsdectrl.simulation.resolution import Resolution
+from jsdectrl.simulation.resolution import Resolution, refined
 from jsdectrl.simulation.result import Simulation
 
 # A batch is what a kill loses, so it stays short: in cases, and in users × steps × paths.
@@ -193,6 +193,8 @@ def _solve_and_simulate(problem: Problem, seed: UInt32[Array, ""], shape: Shape)
     key = evaluation_key(jax.random.key(seed))
 
     def under(factor: Float[Array, ""]) -> Simulation:
-        return run_paths(problem, _Scaled(policy, factor), key, shape.paths, shape.resolution)
+        scaled = _Scaled(policy, factor)
+        resolution = refined(problem, scaled, shape.resolution)
+        return run_paths(problem, scaled, key, shape.paths, resolution)
 
     return value, status, jax.vmap(under)(jnp.array([1.0, 0.0]))

@@ -1,6 +1,7 @@
 """Run every case of a scenario, saving as it goes."""
 
 import json
+import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jsdectrl.control.hjb.method import choose_method
-from jsdectrl.errors import InputError, SolveError
+from jsdectrl.errors import AccuracyWarning, InputError, SolveError
 from jsdectrl.experiments.comparison import Comparison, compare
 from jsdectrl.experiments.cost_table import simulation_warnings
 from jsdectrl.experiments.hosts import gather
@@ -25,7 +26,6 @@ from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress, silent
 from jsdectrl.simulation.resolution import Resolution, choose_resolution
-from jsdectrl.simulation.simulate import check_finite
 
 Result = dict[str, Any]
 """A case's `policies` and `warnings`, or its `error`. Plain values, the same on every run."""
@@ -104,15 +104,14 @@ def _groups(cases: Sequence[Case], progress: Progress) -> list[_Group]:
         method, resolution = choose_method(problem), choose_resolution(problem, run.steps)
         alike = structure(problem), _is_batched(case), run.steps
         members[method._replace(nodes=0), run.paths, problem.users, alike].append(
-            (number, method.nodes, resolution.steps, resolution.generations)
+            (number, method.nodes, resolution.steps, resolution.corners)
         )
     progress("Checking cases", len(cases), len(cases))
     groups = []
     for (method, paths, users, _), rows in members.items():  # pyright: ignore
-        _, nodes, steps, generations = np.max(rows, axis=0).tolist()
-        shape = Shape(
-            method._replace(nodes=nodes), Resolution(steps, generations, euler=False), paths
-        )
+        _, nodes, steps, corners = np.max(rows, axis=0).tolist()
+        resolution = Resolution.of(steps, cases[rows[0][0]].settings.run.steps is not None, corners)
+        shape = Shape(method._replace(nodes=nodes), resolution, paths)
         groups.append(_Group([row[0] for row in rows], shape, users))
     return groups
 
@@ -146,7 +145,7 @@ def _run_alone(case: Case, shape: Shape) -> Result:
     run = case.settings.run
     try:
         problem = case.problem()
-        steps = max(shape.resolution.steps, choose_resolution(problem, run.steps).steps)
+        steps = max(shape.resolution, choose_resolution(problem, run.steps), key=lambda r: r.steps)
         policies = case.policies(problem)
         return _result(compare(problem, policies, key=case.key, paths=run.paths, steps=steps))
     except (InputError, SolveError) as error:
@@ -157,8 +156,11 @@ def _from_outcome(outcome: Outcome, users: int) -> Result:
     simulations = outcome.simulations
     try:
         outcome.solution.check()
-        for simulation in simulations.values():
-            check_finite(simulation)
+        with warnings.catch_warnings():
+            # `simulation_warnings` puts these in the case's own result.
+            warnings.simplefilter("ignore", AccuracyWarning)
+            for simulation in simulations.values():
+                simulation.check()
     except SolveError as error:
         return {"error": str(error)}
     policies: Any = dict.fromkeys(simulations)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
@@ -40,6 +41,16 @@ class Policy(eqx.Module):
     def act(self, memory: PyTree, t: Time, x: Vector) -> Vector:
         """The control at time t in state x."""
         return self(t, x)
+
+    def without_planning(self) -> "Policy":
+        """A like policy that solves nothing as it runs, for estimating the step error."""
+
+        def is_part(part: object) -> bool:
+            return isinstance(part, Policy) and part is not self
+
+        return jax.tree.map(
+            lambda p: p.without_planning() if is_part(p) else p, self, is_leaf=is_part
+        )
 
 
 class _Idle(Policy):

@@ -26,10 +26,16 @@ Rows = int | Int[Array, " rows"]
 
 
 class Noise(NamedTuple):
-    """A source of one uniform and one normal number for each row and path. `fork` gives more."""
+    """A source of one uniform and one normal number for each row and path. `fork` gives more.
+
+    In the mean field, a normal or Poisson draw is its expectation, moved by about `deviations` of
+    its standard deviations in a direction that is fixed for its row.
+    """
 
     key: UInt32[Array, "2"]
     paths: UInt32[Array, " paths"]
+    mean_field: bool = False
+    deviations: Float[Array, ""] | None = None
 
     @classmethod
     def from_key(cls, key: PRNGKeyArray, paths: Int[Array, " paths"]) -> "Noise":
@@ -39,7 +45,7 @@ class Noise(NamedTuple):
     def fork(self, label: Int[ArrayLike, ""]) -> "Noise":
         """An independent source for each label."""
         words = threefry2x32_p.bind(*self.key, jnp.asarray(label).astype(jnp.uint32), _FORK)
-        return Noise(jnp.stack(words), self.paths)
+        return self._replace(key=jnp.stack(words))
 
     def uniform(self, rows: Rows) -> Float[Array, "rows paths"]:
         """Uniform on (0, 1], with 31 bits kept near 0, where rare events are decided."""
@@ -47,8 +53,18 @@ class Noise(NamedTuple):
 
     def normal(self, rows: int) -> Float[Array, "rows paths"]:
         """Standard normal, independent of `uniform`."""
+        if self.mean_field:
+            return self.displacement(rows, _NORMAL)
         odd = (self.bits(rows, _NORMAL).astype(jnp.int32) >> 7) | 1
         return normal_quantile(odd.astype(float) * 2.0**-24)
+
+    def displacement(self, rows: int, stream: np.uint32 = _UNIFORM) -> Float[Array, "rows paths"]:
+        """In standard deviations, how far a draw of the mean field lies from its expectation."""
+        if self.deviations is None:
+            return jnp.zeros((rows, len(self.paths)))
+        # Unequal sizes, so that two rows never cancel exactly.
+        signed = self.bits(rows, stream).astype(jnp.int32).astype(float) * 2.0**-32
+        return self.deviations * (signed + 0.75 * jnp.sign(signed))
 
     def bits(self, rows: Rows, stream: np.uint32) -> UInt32[Array, "rows paths"]:
         """32 random bits for each row and path."""

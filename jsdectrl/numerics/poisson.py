@@ -23,6 +23,8 @@ def poisson(noise: Noise, mean: Float[Array, "rows paths"]) -> Float[Array, "row
     whose distribution function is within 1e-4 of Poisson's.
     """
     mean = jax.lax.stop_gradient(mean)
+    if noise.mean_field:
+        return mean + jnp.sqrt(mean) * noise.displacement(len(mean))
     size, counts = len(mean), _summed(noise.uniform(len(mean)), mean, _FEW_TERMS)
     batch = max(size // _BATCHES, min(size, _LEAST_BATCH))
 

@@ -14,6 +14,7 @@ from jsdectrl.model.policy import PolicyLike, as_policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.schedule import at
 from jsdectrl.report.subgraph import close_group, spring_layout, tie_strengths
+from jsdectrl.simulation.resolution import Resolution
 from jsdectrl.simulation.simulate import simulate
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -77,14 +78,14 @@ def record_trajectories(
     *,
     key: PRNGKeyArray,
     paths: int,
-    steps: int,
+    resolution: Resolution,
     ids: tuple[str, ...] | None = None,
 ) -> Trajectories:
     """Record a few paths with and without control, on the same noise, in bounded memory."""
     ids = ids or tuple(map(str, range(problem.users)))
     strengths = tie_strengths(problem.model)
     group = np.zeros(0, int) if strengths is None else close_group(strengths, _GROUP)
-    room = max(_MOST_VALUES // (paths * (steps + 1)), _SHORTLIST)
+    room = max(_MOST_VALUES // (paths * (resolution.steps + 1)), _SHORTLIST)
     sample = np.random.default_rng(0).permutation(problem.users)[:room]
     shortlist = sample if len(sample) == problem.users else _shortlist(problem, policy)
     watched = np.unique(np.r_[sample, shortlist, group])
@@ -97,12 +98,12 @@ def record_trajectories(
             policy,
             key=key,
             paths=paths,
-            steps=steps,
+            steps=resolution,
             record=watched,
         )
         for mask in (everyone, np.zeros(problem.users, bool))
     )
-    rows = np.unique(np.linspace(0, steps, _MOST_TIMES).round().astype(int))
+    rows = np.unique(np.linspace(0, resolution.steps, _MOST_TIMES).round().astype(int))
     times, durations = np.asarray(guided.times)[rows], np.asarray(guided.durations)
     with_control, without = np.asarray(guided.states)[:, rows], np.asarray(idle.states)[:, rows]
     controls = np.asarray(guided.controls)

@@ -13,7 +13,7 @@ from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.simulation.resolution import Resolution
-from jsdectrl.simulation.result import Simulation
+from jsdectrl.simulation.result import Simulation, with_step_error
 from jsdectrl.simulation.rollout import rollout
 
 # Users × paths in one batch. On a CPU, wider batches fall out of the cache.
@@ -41,6 +41,7 @@ def run_paths(
     widest = max(entries // problem.users // _LANES * _LANES, least)
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(problem.model)):
         problem = eqx.tree_at(lambda given: given.model, problem, problem.model.guarded())
+    resolution = resolution._replace(error=jnp.asarray(resolution.error, float))
     return _run_batches(problem, policy, key, paths, resolution, recorded, mesh, widest)
 
 
@@ -66,13 +67,14 @@ def _run_batches(
     width = math.ceil(paths / devices / batches)
     if width > _LANES // 2:
         width += -width % _LANES
-    arrays, static = eqx.partition((problem, policy, key, recorded), eqx.is_array)
+    arrays, static = eqx.partition((problem, policy, key, recorded, resolution), eqx.is_array)
 
     def on_one_device(arrays: PyTree, numbers: Int[Array, "batches width"]) -> PyTree:
-        problem, policy, key, recorded = eqx.combine(arrays, static)
+        problem, policy, key, recorded, resolution = eqx.combine(arrays, static)
 
         def batch(numbers: Int[Array, " width"]) -> PyTree:
-            found = rollout(problem, policy, Noise.from_key(key, numbers), resolution, recorded)
+            noise, (rows, euler, *_) = Noise.from_key(key, numbers), resolution
+            found = rollout(problem, policy, noise, resolution.grid, rows, euler, recorded)
             return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), found)
 
         if batches == 1:
@@ -91,13 +93,10 @@ def _run_batches(
         found = jax.lax.with_sharding_constraint(found, NamedSharding(mesh, whole))
     records, terminal = jax.tree.map(lambda values: values[:paths], found)
 
-    # A cost depends on the events before it alone.
-    scores = jnp.cumsum(records.score, axis=1) - records.score
-    steps, length = resolution.steps, problem.horizon / resolution.steps
-    ends = (1.0, 0.0) if resolution.euler else (0.5, 0.5)
-    return Simulation(
-        jnp.arange(steps + 1) / steps * problem.horizon,
-        length * jnp.ones(steps + 1).at[0].set(ends[0]).at[-1].set(ends[1]),
+    scores = records.score
+    result = Simulation(
+        jnp.arange(resolution.steps + 1) / resolution.steps * problem.horizon,
+        records.duration[0],
         _with_score(records.state_cost, scores),
         _with_score(records.control_cost, scores),
         _with_score(terminal, scores[:, -1]),
@@ -107,6 +106,7 @@ def _run_batches(
             for values in (records.states, records.controls, records.intensities)
         ),
     )
+    return with_step_error(result, resolution.error, resolution.given)
 
 
 @jax.custom_jvp

@@ -1,70 +1,176 @@
-"""How finely to step, from the rates of a problem."""
+"""How finely to step: a first guess from the problem's rates, refined until the error is small."""
 
 import math
-import warnings
 from typing import NamedTuple
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jsdectrl.errors import AccuracyWarning, InputError
+from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_count, check_choice, concrete
 from jsdectrl.model.objectives import QuadraticObjective
+from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Pace
+from jsdectrl.model.schedule import corner_count
+from jsdectrl.numerics.loops import batch_max, without_derivative
+from jsdectrl.simulation.grid import Grid, steps_needed
+from jsdectrl.simulation.result import TOLERANCE
+from jsdectrl.simulation.step_error import step_error
 
 # Few sizes, so that problems that differ a little share their compiled code.
 _STEP_COUNTS = sorted(base * 2**k for base in (100, 150) for k in range(8))
 _DECAY_IN_A_STEP = 0.2
 _GAIN_IN_A_STEP = 1.1
 _TURN_IN_A_STEP = 0.3
-_POSTPONED_CHILDREN = 0.05
-_MOST_GENERATIONS = 16
+
+# The step error that is aimed at where steps are cheap.
+_TIGHT_TOLERANCE = 0.01
+# In users × steps: what is cheap, and what is never passed by more than `_STEP_COUNTS` allows.
+_CHEAP_WORK, _MOST_WORK = 2**19, 2**21
+_MOST_STEPS = 409_600
+_HIDDEN_CORNERS = 2**14
 
 
 class Resolution(NamedTuple):
-    """The static shape of a rollout."""
+    """The steps of a rollout.
+
+    Attributes:
+        steps: The number of even intervals at which results are reported.
+        euler: Whether the scheme is Euler's.
+        given: Whether the caller chose the steps, which are then not refined.
+        corners: At least the number of the schedules' corners, each of which ends a step too.
+        refinement: Into how many steps a graded grid divides each interval, or 0 for no grading.
+        limit: As in `Grid`.
+        error: The estimated step error as a share of the cost, or NaN if it is not known.
+    """
 
     steps: int
-    generations: int
-    euler: bool
+    euler: bool = False
+    given: bool = False
+    corners: int = 0
+    refinement: Int[ArrayLike, ""] = 0
+    limit: int = 0
+    error: Float[ArrayLike, ""] = math.nan
+
+    @classmethod
+    def of(cls, steps: int, given: bool, corners: int) -> "Resolution":
+        """Even steps of the midpoint scheme, and the corners."""
+        return cls(steps, False, given, corners, limit=corners and steps_needed(steps, corners))
+
+    @property
+    def grid(self) -> Grid:
+        """Where the steps fall."""
+        return Grid(self.steps * jnp.maximum(self.refinement, 1), self.refinement > 0, self.limit)
+
+
+Steps = int | Resolution | None
+"""A caller's `steps`, or within the package the resolution that several simulations share."""
 
 
 def choose_resolution(
-    problem: Problem, steps: int | None = None, scheme: str = "midpoint"
+    problem: Problem, steps: Steps = None, scheme: str = "midpoint"
 ) -> Resolution:
-    """Fill in what the caller left open. Rates that `jit` or `vmap` hides are not counted."""
+    """The caller's steps, or a first guess from the rates that `jit` and `vmap` do not hide."""
     check_choice("scheme", scheme, ("midpoint", "euler"))
+    if isinstance(steps, Resolution):
+        return steps
     horizon = problem.visible_horizon
     pace = Pace() if horizon is None else problem.model.pace(horizon)
-    steps = _default_steps(problem, pace) if steps is None else as_count("steps", steps)
-    decays = pace.burst_decay * (horizon or 0.0) / steps
+    count = _first_guess(problem, pace) if steps is None else as_count("steps", steps)
+    corners = corner_count(problem.varying, horizon)
+    corners = _HIDDEN_CORNERS if corners is None else corners and 2 ** math.ceil(math.log2(corners))
     if scheme == "midpoint":
-        return Resolution(steps, _generations(decays, pace.branching), euler=False)
+        return Resolution.of(count, steps is not None, corners)
+    decays = pace.burst_decay * (horizon or 0.0) / count
     if decays > 1.001 and pace.branching > 0:
         raise InputError(
             f"The activity decays {decays:.3g} times in one Euler step, which makes its intensity "
-            f'negative. Take {math.ceil(decays * steps):,} steps or more, or scheme="midpoint".'
+            f'negative. Take {math.ceil(decays * count):,} steps or more, or scheme="midpoint".'
         )
-    return Resolution(steps, 1, euler=True)
+    return Resolution(count, euler=True, given=True, corners=corners)
 
 
-def _default_steps(problem: Problem, pace: Pace) -> int:
+def refined(problem: Problem, policy: Policy, resolution: Resolution) -> Resolution:
+    """The resolution with its error under this policy, and finer if that is too large.
+
+    Under `vmap` the whole batch takes the steps that its hardest member needs, and so keeps its
+    common random numbers.
+    """
+    steps, euler, given, corners = resolution[:4]
+    most = min(max(_MOST_WORK // problem.users, _STEP_COUNTS[-1]), _MOST_STEPS)
+    most = 0 if given else max(most // steps, 1)
+    limit = steps_needed(steps * max(most, 1), corners)
+    first = jnp.asarray(resolution.refinement, int)
+    refinement, error = _search(problem, policy, steps, euler, first, most, limit)
+    seen = 0 if given else concrete(refinement)
+    if seen is None or seen > 0:
+        return resolution._replace(refinement=refinement, limit=limit, error=error)
+    return resolution._replace(error=error)
+
+
+class _Search(NamedTuple):
+    trial: Int[Array, ""]
+    best: Int[Array, ""]
+    error: Float[Array, ""]
+    done: Bool[Array, ""]
+
+
+@eqx.filter_jit
+def _search(
+    problem: Problem,
+    policy: Policy,
+    steps: int,
+    euler: bool,
+    first: Int[Array, ""],
+    most: int,
+    limit: int,
+) -> tuple[Int[Array, ""], Float[Array, ""]]:
+    """The least refinement found whose error is tolerable, or else the finest, and its error."""
+
+    def attempt(search: _Search) -> _Search:
+        count = steps * jnp.maximum(search.trial, 1)
+        error = step_error(
+            problem, policy, Grid(count, search.trial > 0, limit), euler, _TIGHT_TOLERANCE
+        )
+        worst = batch_max(jnp.where(jnp.isfinite(error), error, jnp.inf))
+        cheap = count <= min(_CHEAP_WORK // problem.users, _STEP_COUNTS[-1])
+        excess = worst / jnp.where(cheap, _TIGHT_TOLERANCE, TOLERANCE)
+        # The scheme is of second order. Grading alone comes first, as it may be all that is needed.
+        factor = 2 ** jnp.clip(jnp.ceil(jnp.log2(excess) / 2), 1, 3).astype(int)
+        following = jnp.where(search.trial == 0, 1, jnp.minimum(search.trial * factor, most))
+        # Only a grid that gave an estimate replaces an earlier one.
+        better = jnp.isfinite(worst) | (search.trial == first)
+        best, error = (
+            jnp.where(better, search.trial, search.best),
+            jnp.where(better, error, search.error),
+        )
+        return _Search(following, best, error, (excess <= 1) | (search.trial >= most))
+
+    def search() -> tuple[Array, Array]:
+        if not most:
+            return first, step_error(
+                problem, policy, Grid(steps, False, limit), euler, _TIGHT_TOLERANCE
+            )
+        start = _Search(first, first, jnp.array(jnp.nan), jnp.array(False))
+        found = jax.lax.while_loop(lambda search: ~search.done, attempt, start)
+        return found.best, found.error
+
+    return without_derivative(search)
+
+
+def _first_guess(problem: Problem, pace: Pace) -> int:
     horizon = problem.visible_horizon or 0.0
     rate = max(pace.rate / _DECAY_IN_A_STEP, _gain(problem) / _GAIN_IN_A_STEP)
-    needed = max(horizon * rate, problem.turns / _TURN_IN_A_STEP)
-    if needed > 2 * _STEP_COUNTS[-1]:
-        warnings.warn(
-            f"The horizon is so long beside the problem's rates that it needs about {needed:,.0f} "
-            f"steps; {_STEP_COUNTS[-1]:,} are taken, and costs may be biased. Shorten the horizon, "
-            "or pass steps.",
-            AccuracyWarning,
-            stacklevel=4,
-        )
+    needed = min(max(horizon * rate, problem.turns / _TURN_IN_A_STEP), _MOST_WORK / problem.users)
     return next((count for count in _STEP_COUNTS if count >= needed), _STEP_COUNTS[-1])
 
 
 def _gain(problem: Problem) -> float:
-    """The optimal feedback's rate. The flow bears any, but a kick's mean should not be seen."""
+    """The rate of the optimal feedback, far from the horizon."""
     objective = problem.objective
     if not isinstance(objective, QuadraticObjective):
         return 0.0
@@ -73,14 +179,3 @@ def _gain(problem: Problem) -> float:
     if running is None or curvature is None or rho is None or factors is None:
         return 0.0
     return float(np.sqrt(np.max(running * curvature / (rho * factors))))
-
-
-def _generations(decays: float, branching: float) -> int:
-    """Enough that few children are postponed by a step."""
-    within = branching * (1 + math.expm1(-decays) / decays) if decays > 0 else 0.0
-    enough = (
-        count
-        for count in (1, 2, 3, 4, 6, 8, 12)
-        if within**count <= _POSTPONED_CHILDREN * (1 - within)
-    )
-    return next(enough, _MOST_GENERATIONS)

@@ -1,8 +1,21 @@
 """What a simulation returns."""
 
+import warnings
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jsdectrl.errors import AccuracyWarning, SolveError, Status
+from jsdectrl.model.checks import concrete
+
+TOLERANCE = 0.02
+"""The step error, as a share of the cost, from which a result is flagged."""
+# With steps that the caller chose, an error is also expected to be dwarfed by Monte Carlo's.
+_TOLERANCE_OF_GIVEN_STEPS = 0.05
+_UNUSABLE = 0.1
 
 
 class Simulation(eqx.Module):
@@ -20,6 +33,9 @@ class Simulation(eqx.Module):
         states: x of the recorded users, or None.
         controls: u of the recorded users, or None.
         intensities: λ of the recorded users, or None.
+        step_error: An estimate of the bias that the time steps leave in `cost.mean()`, of either
+            sign. It tends to err high. The Monte Carlo error is `stderr`.
+        status: A `Status`: `SOLVED`, `DIVERGED` or `STEPS_TOO_LONG`. `check` explains it.
     """
 
     times: Float[Array, " times"]
@@ -31,6 +47,8 @@ class Simulation(eqx.Module):
     states: Float[Array, "paths times recorded"] | None
     controls: Float[Array, "paths times recorded"] | None
     intensities: Float[Array, "paths times recorded"] | None
+    step_error: Float[ArrayLike, ""] = np.nan
+    status: Int[ArrayLike, ""] = 0
 
     @property
     def state_cost(self) -> Float[Array, " paths"]:
@@ -51,3 +69,65 @@ class Simulation(eqx.Module):
     def stderr(self) -> Float[Array, ""]:
         """The standard error of `cost.mean()`."""
         return jnp.std(self.cost, axis=-1, ddof=1) / self.cost.shape[-1] ** 0.5
+
+    def check(self) -> None:
+        """Explain the status of a result, or a batch of them, made under `jit` or `vmap`.
+
+        Raises:
+            SolveError: If a cost is not finite.
+
+        Warns:
+            AccuracyWarning: If the steps were too long.
+        """
+        parts = self.status, self.step_error, self.running_state_cost, self.running_control_cost
+        status, error, state, control, terminal = map(concrete, (*parts, self.terminal_cost))
+        if status is None or error is None or state is None or control is None or terminal is None:
+            return
+        costs = state.sum(axis=-1) + control.sum(axis=-1) + terminal
+        failed = ~np.isfinite(costs)
+        if (status == Status.DIVERGED).any():
+            raise SolveError(
+                f"The cost of {failed.sum()} of {failed.size} paths is not finite: the state "
+                "diverged, or the policy returned NaN. Check the policy, shorten the horizon or "
+                "take more steps."
+            )
+        if not (coarse := status == Status.STEPS_TOO_LONG).any():
+            return
+        worst = np.argmax(np.where(coarse, np.nan_to_num(error, nan=np.inf), -1))
+        error, mean = error.flat[worst], np.ravel(costs.mean(axis=-1))[worst]
+        amount = f"about {error:.2g}" if np.isfinite(error) else "an unknown amount"
+        cure = (
+            "If you gave steps, give more or leave them out. If not, the problem's fastest rate is "
+            "too high for its horizon: shorten that, lower the gain, or give steps."
+        )
+        if failed.any():
+            raise SolveError(f"The time steps bias the cost by {amount}, so it is NaN. {cure}")
+        message = f"The time steps may bias the mean cost, {mean:.4g}, by {amount}. {cure}"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+
+def with_step_error(result: Simulation, share: Float[ArrayLike, ""], given: bool) -> Simulation:
+    """The result with its status and its step error, from that error's share of the cost."""
+    plain = jax.lax.stop_gradient(result)
+    error = share * _size(plain)
+    coarse = ~jnp.less_equal(share, TOLERANCE)
+    if given:
+        coarse = ~jnp.less_equal(share, _TOLERANCE_OF_GIVEN_STEPS) & (error > plain.stderr)
+    status = jnp.where(coarse, Status.STEPS_TOO_LONG, Status.SOLVED)
+    status = jnp.where(jnp.isfinite(plain.cost).all(), status, Status.DIVERGED)
+    return eqx.tree_at(lambda old: (old.step_error, old.status), result, (error, status))
+
+
+def spoiled_if_unusable(result: Simulation) -> Simulation:
+    """NaN costs and gradients where the step error passes a tenth: compiled code cannot warn."""
+
+    def costs(of: Simulation) -> tuple[Array, ...]:
+        return of.running_state_cost, of.running_control_cost, of.terminal_cost
+
+    factor = jnp.where(result.step_error > _UNUSABLE * _size(result), jnp.nan, 1)
+    return eqx.tree_at(costs, result, tuple(part * factor for part in costs(result)))
+
+
+def _size(result: Simulation) -> Float[Array, ""]:
+    """The mean cost, without the cancellation between a gain and its price."""
+    return jnp.abs(result.state_cost.mean()) + jnp.abs(result.control_cost.mean())

@@ -8,13 +8,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from jsdectrl.errors import InputError, SolveError
+from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_count, as_key, concrete
 from jsdectrl.model.policy import PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.simulation.batches import run_paths
-from jsdectrl.simulation.resolution import choose_resolution
-from jsdectrl.simulation.result import Simulation
+from jsdectrl.simulation.resolution import Steps, choose_resolution, refined
+from jsdectrl.simulation.result import Simulation, spoiled_if_unusable
 
 _MOST_RECORDED_VALUES = 2**31
 
@@ -25,7 +25,7 @@ def simulate(
     *,
     key: PRNGKeyArray,
     paths: int = 256,
-    steps: int | None = None,
+    steps: Steps = None,
     scheme: Literal["midpoint", "euler"] = "midpoint",
     record: bool | Sequence[int] | Int[ArrayLike, " recorded"] = False,
     mesh: Mesh | None = None,
@@ -41,11 +41,20 @@ def simulate(
             compiled once, so a later change to a global that it reads is not seen.
         key: The same key gives every policy the same noise: common random numbers.
         paths: The number of independent paths.
-        steps: The number of time steps. By default it follows from the problem's rates, as far as
-            `jit` and `vmap` do not hide them, and is at least 100.
+        steps: The number of even time steps, to which a schedule's corners are added. By default
+            100 or more, refined until the estimated error of the mean cost is about 1% or less,
+            also under `jit` and `vmap`.
         scheme: "midpoint" is of second order and stable for any gain. "euler" is the paper's.
         record: The users whose trajectories to keep, or True for all.
         mesh: Devices to share the paths among. The result does not depend on it.
+
+    Raises:
+        SolveError: If a cost is not finite.
+
+    Warns:
+        AccuracyWarning: If the steps may bias the mean cost by over 2%, or by over 5% and a
+            standard error where `steps` is given. Under `jit` and `vmap` the result's `status`
+            says so, and without `steps` the costs are NaN from 10% on.
     """
     check_problem(problem)
     policy, key, paths = as_policy(policy), as_key(key), as_count("paths", paths)
@@ -53,8 +62,11 @@ def simulate(
     recorded = _recorded_users(record, problem.users, paths * (resolution.steps + 1))
     if mesh is not None:
         mesh = Mesh(mesh.devices.ravel(), "paths")
+    resolution = refined(problem, policy, resolution)
     result = run_paths(problem, policy, key, paths, resolution, recorded, mesh)
-    check_finite(result)
+    if concrete(result.status) is None and not resolution.given:
+        return spoiled_if_unusable(result)
+    result.check()
     return result
 
 
@@ -64,7 +76,7 @@ def estimate_cost(
     *,
     key: PRNGKeyArray,
     paths: int = 256,
-    steps: int | None = None,
+    steps: Steps = None,
     mesh: Mesh | None = None,
 ) -> Float[Array, ""]:
     """The mean simulated cost: a scalar whose gradient is unbiased in every parameter.
@@ -89,17 +101,3 @@ def _recorded_users(record: object, users: int, rows: int) -> Int[Array, " recor
             f"{12e-9 * rows * len(chosen):.0f} GB. Record fewer users, or simulate fewer paths."
         )
     return jnp.asarray(chosen)
-
-
-def check_finite(result: Simulation) -> None:
-    """Raise `SolveError` if a cost that can be seen is not finite."""
-    parts = result.running_state_cost, result.running_control_cost, result.terminal_cost
-    state, control, terminal = map(concrete, parts)
-    if state is None or control is None or terminal is None:
-        return
-    failed = ~np.isfinite(state.sum(axis=1) + control.sum(axis=1) + terminal)
-    if failed.any():
-        raise SolveError(
-            f"The cost of {failed.sum()} of {len(failed)} paths is not finite: the state diverged, "
-            "or the policy returned NaN. Check the policy, shorten the horizon or take more steps."
-        )

@@ -26,12 +26,13 @@ Recorded = Int[Array, " recorded"] | None
 class Record(NamedTuple):
     """The costs and trajectories of one flow; or, with a leading axis of times, all of them."""
 
+    duration: Float[Array, "*times paths"]
     state_cost: Float[Array, "*times paths"]
     control_cost: Float[Array, "*times paths"]
     floored: Float[Array, "*times paths"]
     """The number of users whom the model had to confine."""
     score: Float[Array, "*times paths"]
-    """The score of the kick that followed."""
+    """The score of the kick that follows."""
     states: Float[Array, "*times recorded paths"] | None
     controls: Float[Array, "*times recorded paths"] | None
     intensities: Float[Array, "*times recorded paths"] | None
@@ -118,6 +119,7 @@ def flow_between(
     nothing = jnp.zeros(x.shape[1])
     watched = states.mean, controls.mean, intensity
     record = Record(
+        nothing + length,
         objective.running * integral(objective.state_cost, states),
         integral(objective.control_cost, controls, states),
         nothing if confined is x else jnp.sum(confined != x, axis=0, dtype=float),

@@ -18,10 +18,10 @@ from jsdectrl.model.policy import Policy, PolicyLike
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.trajectories import Trajectories, record_trajectories
-from jsdectrl.simulation.resolution import choose_resolution
+from jsdectrl.simulation.resolution import Resolution, choose_resolution
 
 _FACTORS_ON_RHO = np.array([0.25, 1, 4, 16])
-# Work is counted as users × steps × generations × paths.
+# Work is counted as users × steps × paths.
 _WORK_FOR_A_POLICY = 1e8
 _WORK_OF_COMPILING = 2e7
 _FEWEST_PATHS, _MOST_PATHS = 8, 256
@@ -65,18 +65,18 @@ def study_problem(
         progress: Told of each stage.
     """
     with accuracy_warnings() as inaccurate:
-        steps, generations, _ = choose_resolution(problem, steps)
-        work = problem.users * steps * generations
+        resolution = choose_resolution(problem, steps)
+        work = problem.users * resolution.steps
         paths = paths or _affordable_paths(work)
         name, methods = next(iter(policies)), {**policies, "idle": "idle"}
         comparison = compare(problem, methods, key=key, paths=paths, steps=steps, progress=progress)
         curve, few = None, int(np.clip(_affordable_paths(work) // 4, 2, 8))
         if policies[name] == "hjb":
             reused = paths if work * paths < _WORK_OF_COMPILING else few
-            curve = _effort_rows(problem, key, reused, steps, progress)
+            curve = _effort_rows(problem, key, reused, resolution, progress)
         progress("Recording trajectories", 0, 0)
         trajectories = record_trajectories(
-            problem, comparison.policies[name], key=key, paths=few, steps=steps, ids=ids
+            problem, comparison.policies[name], key=key, paths=few, resolution=resolution, ids=ids
         )
     results = {
         "users": problem.users,
@@ -84,7 +84,7 @@ def study_problem(
         "policy": name,
         "policies": comparison.summary(),
         "paths": paths,
-        "steps": steps,
+        "steps": resolution.steps,
         "mean_state": {
             "start": float(trajectories.idle.mean[0]),
             "idle": float(trajectories.idle.mean[-1]),
@@ -114,7 +114,7 @@ def _affordable_paths(work: int) -> int:
 
 
 def _effort_rows(
-    problem: Problem, key: PRNGKeyArray, paths: int, steps: int, progress: Progress
+    problem: Problem, key: PRNGKeyArray, paths: int, steps: Resolution, progress: Progress
 ) -> list[dict[str, float | None]]:
     rhos = float(problem.objective.rho) * _FACTORS_ON_RHO
     curve = effort_curve(problem, rhos, key=key, paths=paths, steps=steps, progress=progress)

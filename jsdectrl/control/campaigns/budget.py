@@ -20,7 +20,7 @@ from jsdectrl.model.objectives import QuadraticObjective
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
-from jsdectrl.simulation.resolution import choose_resolution
+from jsdectrl.simulation.resolution import Resolution, choose_resolution
 
 # Shares of the budget: a miss of the search, and four standard errors, stay within 2%.
 _MISS = 0.002
@@ -58,7 +58,7 @@ def meet_budget(
         return solve(with_rho(problem, math.exp(log_rho))).policy
 
     @functools.cache
-    def efforts(log_rho: float, steps: int, batch: int) -> Float[np.ndarray, " paths"]:
+    def efforts(log_rho: float, steps: Resolution, batch: int) -> Float[np.ndarray, " paths"]:
         progress("Meeting the budget", next(runs), 0)
         try:
             noise = jax.random.fold_in(key, batch)
@@ -66,11 +66,11 @@ def meet_budget(
         except SolveError as error:
             raise SolveError(f"The budget led to rho = {math.exp(log_rho):.3g}. {error}") from None
 
-    def search(start: float, steps: int, correction: float) -> float:
+    def search(start: float, steps: Resolution, correction: float) -> float:
         return _search(lambda at: correction * efforts(at, steps, 0).mean(), budget, start, lowest)
 
-    def steps_at(log_rho: float) -> int:
-        return choose_resolution(with_rho(problem, math.exp(log_rho))).steps
+    def steps_at(log_rho: float) -> Resolution:
+        return choose_resolution(with_rho(problem, math.exp(log_rho)))
 
     # One batch of paths finds the price, on finer steps only if that price turns out to need them.
     steps = steps_at(_LOG_RHO_LIMIT)

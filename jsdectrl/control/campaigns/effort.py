@@ -18,7 +18,7 @@ from jsdectrl.model.checks import Numbers, as_array, as_count, as_key, as_scalar
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
-from jsdectrl.simulation.resolution import choose_resolution
+from jsdectrl.simulation.resolution import Steps, choose_resolution
 from jsdectrl.simulation.simulate import simulate
 
 _FACTORS_ON_RHO = np.logspace(-1, 2, 7)
@@ -54,7 +54,7 @@ def effort_curve(
     *,
     key: PRNGKeyArray,
     paths: int | None = None,
-    steps: int | None = None,
+    steps: Steps = None,
     progress: Progress = silent,
 ) -> EffortCurve:
     """Solve and simulate a problem at several prices of control, and with no control.
@@ -76,7 +76,7 @@ def effort_curve(
     rhos = np.unique(np.asarray(as_array("rhos", rhos, "positive"), float))
     if not rhos.size:
         raise InputError("rhos is empty. Give one price or more, or None.")
-    steps = choose_resolution(with_rho(problem, rhos[0]), steps).steps
+    steps = choose_resolution(with_rho(problem, rhos[0]), steps)
 
     points, policy, failure = [], None, None
     for done, rho in enumerate([*rhos, np.inf], 1):
@@ -98,7 +98,7 @@ def effort_curve(
 
 
 def path_totals(
-    problem: Problem, policy: Policy | None, key: PRNGKeyArray, paths: int, steps: int
+    problem: Problem, policy: Policy | None, key: PRNGKeyArray, paths: int, steps: Steps
 ) -> PathTotals:
     """The simulated effort and state cost of a policy, whatever price it was made for."""
     result = simulate(with_rho(problem, 2.0), policy, key=key, paths=paths, steps=steps)

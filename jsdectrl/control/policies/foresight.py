@@ -45,6 +45,9 @@ class Foresight(Policy):
     def act(self, memory: LinearPolicy, t: Time, x: Vector) -> Vector:
         return memory(t, x)
 
+    def without_planning(self) -> Policy:
+        return self.fallback
+
 
 def foresee(problem: Problem, method: Literal["auto", "dense", "sparse"] = "auto") -> Foresight:
     """The paper's Algorithm 1, which **sees the future**: for comparison only.

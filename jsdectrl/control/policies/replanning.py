@@ -58,6 +58,9 @@ class Replanning(Policy):
     def act(self, memory: _Memory, t: Time, x: Vector) -> Vector:
         return memory.policy(t, x)
 
+    def without_planning(self) -> Policy:
+        return self.first
+
 
 def replan(
     problem: Problem, plans: int = 10, method: Literal["auto", "dense", "sparse"] = "auto"

@@ -23,7 +23,8 @@ from jsdectrl.model.policy import Policy, PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
 from jsdectrl.simulation.batches import run_paths
-from jsdectrl.simulation.resolution import Resolution, choose_resolution
+from jsdectrl.simulation.resolution import Resolution, choose_resolution, refined
+from jsdectrl.simulation.simulate import simulate
 
 _ADAM = optax.adam(0.03, b2=0.99)
 _ITERATIONS_A_CHECK = 20
@@ -100,6 +101,7 @@ def train(
     if not isinstance(optimizer, optax.GradientTransformation):
         raise InputError(f"optimizer must be like optax.adam(0.01), not {optimizer!r:.60}.")
     parameters, fixed = _split(_first_policy(problem, policy, warm_start))
+    resolution = refined(problem, as_policy(eqx.combine(parameters, fixed)), resolution)
 
     def check(parameters: PyTree, key: PRNGKeyArray) -> Costs:
         whole, many = as_policy(eqx.combine(parameters, fixed)), _CHECK_PATHS_A_PATH * paths
@@ -133,9 +135,12 @@ def train(
             parameters, state = best, optimizer.init(best)
         if setbacks == patience:
             break
-    final = check(best, final_key)
+    # The trained policy may need finer steps than the first, or have learned to exploit them.
+    trained, many = eqx.combine(best, fixed), _CHECK_PATHS_A_PATH * paths
+    result = simulate(problem, trained, key=final_key, paths=many, steps=resolution)
+    final = np.asarray(result.cost, float)
     return Training(
-        eqx.combine(best, fixed),
+        trained,
         float(final.mean()),
         float(final.std(ddof=1) / len(final) ** 0.5),
         np.array(list(history)),

@@ -139,7 +139,9 @@ class Propagation(Model):
                 rate = 2 * self.intensity(hidden, step.time, now) - first
             mean = jnp.where(rate < 0, 0, rate) * (step.length / halves)
             counts = poisson(step.noise.fork(half), mean)
-            now, scored = jnp.where(counts > 0, 1, now), scored + score(counts, mean)
+            # In the mean field a count is an expectation, and infects with Poisson's probability.
+            infected = -jnp.expm1(-counts) if step.noise.mean_field else counts > 0
+            now, scored = infected + (1.0 - infected) * now, scored + score(counts, mean)
         return Kick(now - x, hidden, scored)
 
     def pace(self, horizon: float) -> Pace:
