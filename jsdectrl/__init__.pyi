@@ -15,12 +15,12 @@ from .control.live.intake import Intake as Intake
 from .control.policies.foresight import foresee as foresee
 from .control.policies.linear import LinearPolicy as LinearPolicy
 from .control.policies.replanning import replan as replan
-from .control.solve import Solution as Solution
+from .control.solution import Solution as Solution
 from .control.solve import solve as solve
 from .control.training.affine_policy import AffinePolicy as AffinePolicy
+from .control.training.descent import Training as Training
+from .control.training.descent import train as train
 from .control.training.neural_policy import NeuralPolicy as NeuralPolicy
-from .control.training.train import Training as Training
-from .control.training.train import train as train
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import ReadingWarning as ReadingWarning

@@ -18,6 +18,12 @@ class Status(IntEnum):
         NO_MEAN_INTENSITY: The iteration for the mean intensity did not converge.
         WRONG_DECAY: The drift of a model does not fade at the decay of its `linear_dynamics`.
         STEPS_TOO_LONG: A simulation's time steps leave a bias that matters.
+        OMITS_BURSTS: The policy is sound, but the value leaves out how posts cluster.
+        OMITS_COVARIANCE: The same, of the covariance between users.
+        OMITS_FLOOR: The same, of an intensity's floor at 0.
+        OMITS_BOUNDS: The same, of part of the effect of the bounds.
+        OMITS_GROWTH: The same, of the randomness of births and links.
+        OMITS_VARIATION: The same, of changes in time that the grid does not hold.
     """
 
     SOLVED = 0
@@ -27,6 +33,12 @@ class Status(IntEnum):
     NO_MEAN_INTENSITY = 4
     WRONG_DECAY = 5
     STEPS_TOO_LONG = 6
+    OMITS_BURSTS = 7
+    OMITS_COVARIANCE = 8
+    OMITS_FLOOR = 9
+    OMITS_BOUNDS = 10
+    OMITS_GROWTH = 11
+    OMITS_VARIATION = 12
 
 
 class InputError(ValueError):

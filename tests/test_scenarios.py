@@ -94,7 +94,8 @@ def test_an_undirected_edge_file_acts_both_ways_once(read, tmp_path):
     (tmp_path / "e.csv").write_text("% sym unweighted\n0 1\n1 0\n1 2\n")
     changes = "degree = 2", 'file = "e.csv"', "{ uniform = [0, 0.2] }", "0.5"
     influence = dense(read(*changes).cases[0].draft().model.influence)
-    assert influence.tolist() == [[0, 0.5, 0], [0.5, 0, 0.5], [0, 0.5, 0]]
+    assert influence[:3, :3].tolist() == [[0, 0.5, 0], [0.5, 0, 0.5], [0, 0.5, 0]]
+    assert influence.sum() == 2
 
 
 def test_an_id_is_the_same_however_its_accents_are_stored(read, tmp_path):

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jsdectrl.baselines.searched import Evaluator, Searched
 from jsdectrl.control.scales import cost_slope, user_scales
-from jsdectrl.control.solve import solve
+from jsdectrl.control.solve import hjb_policy
 from jsdectrl.model.objectives import Objective
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Bounds, Problem, check_problem
@@ -136,7 +136,7 @@ def _unit_rule(problem: Problem, evaluator: Evaluator) -> ThresholdPolicy:
     watched = eqx.tree_at(lambda p: p.objective.running, problem, jnp.ones_like(problem.horizon))
     paths = 4 * evaluator.paths
     optimal = run_paths(
-        watched, solve(problem).policy, evaluator.next_key(), paths, evaluator.resolution
+        watched, hjb_policy(problem), evaluator.next_key(), paths, evaluator.resolution
     )
     evaluator.spent += paths
     reference = optimal.running_state_cost.mean(axis=0) / optimal.durations

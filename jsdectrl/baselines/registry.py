@@ -5,14 +5,14 @@ from collections.abc import Callable
 from jaxtyping import PRNGKeyArray
 
 from jsdectrl.baselines import cross_entropy, finite_difference, greedy, slant, value_iteration
-from jsdectrl.control.solve import solve
+from jsdectrl.control.solve import hjb_policy
 from jsdectrl.model.checks import check_choice
 from jsdectrl.model.policy import Policy, as_policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress, silent
 
 _PLANNED: dict[str, Callable[[Problem], Policy]] = {
-    "hjb": lambda problem: solve(problem).policy,
+    "hjb": lambda problem: hjb_policy(problem),
     "value_iteration": value_iteration,
     "slant": slant,
     "idle": lambda problem: as_policy(None),

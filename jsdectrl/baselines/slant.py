@@ -10,6 +10,7 @@ from scipy.optimize import Bounds, minimize
 from jsdectrl.baselines.discrete import curvatures, first_state, forcing, make_grid, with_newborn
 from jsdectrl.control.hjb.centred import centre_problem
 from jsdectrl.control.hjb.method import choose_method
+from jsdectrl.control.hjb.time_scales import as_one_scale
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.errors import SolveError, Status
 from jsdectrl.model.problem import Problem, check_problem
@@ -71,7 +72,7 @@ def slant(problem: Problem) -> LinearPolicy:
 @eqx.filter_jit
 def _derivatives(given: Problem, u: Vector, steps: int, nodes: int) -> tuple[Vector, Vector]:
     """The expected cost's gradient in u, and its curvature as it would be with no network."""
-    problem = centre_problem(given, 0.0, nodes)
+    problem = as_one_scale(centre_problem(given, 0.0, nodes))
     grid = make_grid(problem, steps)
     stages = curvatures(problem._replace(authority=jnp.zeros_like(u)), grid)[0]
     own = stages.now if stages.now.ndim == 2 else jnp.diagonal(stages.now, 0, 1, 2)

@@ -17,6 +17,7 @@ from jsdectrl.baselines.discrete import (
 )
 from jsdectrl.control.hjb.centred import centre_problem
 from jsdectrl.control.hjb.method import choose_method
+from jsdectrl.control.hjb.time_scales import as_one_scale
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.errors import SolveError, Status
 from jsdectrl.model.checks import as_count
@@ -71,7 +72,7 @@ def _default_steps(problem: Problem) -> int:
 @eqx.filter_jit
 def _iterate(given: Problem, steps: int, nodes: int) -> tuple[LinearPolicy, Bool[Array, ""]]:
     """The optimal policy of the discrete-time problem, and whether the recursion converged."""
-    problem = centre_problem(given, 0.0, nodes)
+    problem = as_one_scale(centre_problem(given, 0.0, nodes))
     grid = make_grid(problem, steps)
     middles, (stages, last) = grid.times[:-1] + grid.length / 2, curvatures(problem, grid)
 

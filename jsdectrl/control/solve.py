@@ -1,58 +1,36 @@
 """Solve the HJB equation of a linear-quadratic problem."""
 
-from typing import Literal
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
-from jsdectrl.control.hjb.centred import Plan, centre_problem
+from jsdectrl.control.hjb.centred import Centred, Plan, centre_problem
 from jsdectrl.control.hjb.dense import default_tolerance, solve_dense
 from jsdectrl.control.hjb.method import Method, choose_method
-from jsdectrl.control.hjb.sparse import solve_sparse
-from jsdectrl.control.policies.linear import LinearPolicy
-from jsdectrl.errors import SolveError, Status
+from jsdectrl.control.hjb.omissions import causes, omitted_costs
+from jsdectrl.control.hjb.saturation import linearised
+from jsdectrl.control.hjb.sparse import Decentralised, decentralised, solve_sparse
+from jsdectrl.control.policies.linear import Floor, LinearPolicy
+from jsdectrl.control.solution import Solution
+from jsdectrl.errors import Status
 from jsdectrl.model.checks import as_scalar, concrete
+from jsdectrl.model.hawkes.drift import without_rhythm
 from jsdectrl.model.problem import Problem, check_problem
-from jsdectrl.model.schedule import Time
-from jsdectrl.numerics.ode import MOST_STEPS
+from jsdectrl.model.schedule import Time, misfit
+from jsdectrl.numerics.curves import Curve
+from jsdectrl.numerics.loops import without_derivative
 
-_FAILURES = {
-    Status.DIVERGED: "The cost is not finite: the state grows faster than the controlled users can "
-    "hold it. Shorten the horizon, control more users, or weaken the network.",
-    Status.OUT_OF_STEPS: f"The dense solver did not reach time 0 in {MOST_STEPS:,} steps: the cost "
-    'diverges, or the rates are too fast for the horizon. Use method="sparse", or shorten it.',
-    Status.NO_FIXED_POINT: "The sparse solver did not converge: the mean state is unstable or "
-    'nearly so. Use method="dense", control more users, lower rho, or shorten the horizon.',
-    Status.NO_MEAN_INTENSITY: "The mean intensity did not converge: the activity is explosive or "
-    "nearly so. Lower its excitation, or shorten the horizon.",
-    Status.WRONG_DECAY: "The model's drift is not c(t) − decay × x, with the decay that its "
-    "linear_dynamics gives. Correct that decay, or use jsdectrl.train if the drift is not linear.",
-}
+Tolerance = Float[Array, ""] | None
 
-
-class Solution(eqx.Module):
-    """The result of `solve`.
-
-    Attributes:
-        value: The expected total cost from x0. It is exact for the dense method, a deterministic
-            intensity and no bounds. With bounds it is that of the problem without them.
-        policy: `policy(t, x)` is the control for all users.
-        status: A `Status`, as an integer array. Under `jit` and `vmap` a failure cannot raise an
-            error; it sets this, makes the value and the controls NaN, and `check` explains it.
-        method: "dense" or "sparse".
-    """
-
-    value: Float[Array, ""]
-    policy: LinearPolicy
-    status: Int[Array, ""]
-    method: str = eqx.field(static=True)
-
-    def check(self) -> None:
-        """Raise `SolveError` if the solve, or any of a batch of them, failed."""
-        status = concrete(self.status)
-        if status is not None and status.any():
-            raise SolveError(_FAILURES[Status(int(status.max()))])
+# Shares of the value. The first is under 2%, as the estimate of the error has an error too.
+_DOUBTFUL, _UNUSABLE = 0.015, 0.15
+_MOST_MISFIT = 0.02
+_ROUGH_NODES = 64
 
 
 def solve(
@@ -65,10 +43,10 @@ def solve(
     """Find the feedback policy `u = −G (v + P x)` of least expected cost.
 
     It works under `jit`, `vmap` and reverse-mode `grad`. An opinion model is solved at its mean
-    intensity.
+    intensity. The policy plans for any bounds, and does not push an intensity against its floor.
 
     Args:
-        problem: A linear model with `Track` or `Maximize`. The policy is clipped to any bounds.
+        problem: A linear model with `Track` or `Maximize`.
         method: "dense" is exact and takes O(users³) time. "sparse" takes O(edges), is near-optimal
             from x0, and is exact for `Maximize`. "auto" is dense up to 160 users, and up to
             300 unless the horizon is over 1,000 times the model's fastest time scale.
@@ -78,38 +56,103 @@ def solve(
 
     Raises:
         SolveError: If the solve fails, with the reason.
+
+    Warns:
+        AccuracyWarning: If the value may be over 2% from the cost of the policy.
     """
-    check_problem(problem)
-    chosen = choose_method(problem, method, nodes)
-    tolerance_array = None if tolerance is None else as_scalar("tolerance", tolerance, "positive")
-    found = plan(problem, chosen, jnp.zeros(()), tolerance_array)
-    # A model of the user's own need not tell its rates.
-    if chosen.stiff is False and concrete(found.status) == Status.OUT_OF_STEPS:
-        found = plan(problem, chosen._replace(stiff=True), jnp.zeros(()), tolerance_array)
-    solution = Solution(*found, chosen.name)
-    solution.check()
-    return solution
+    solution = _solved(problem, method, nodes, tolerance, assess=True)
+    if concrete(solution.status) is not None:
+        solution.check()
+        return solution
+    # Compiled code cannot warn. Of growth, the error is a bound and not an estimate.
+    unusable = solution.value_error > _UNUSABLE * jnp.abs(solution.value)
+    unusable &= solution.status != Status.OMITS_GROWTH
+    return replace(solution, value=solution.value * jnp.where(unusable, jnp.nan, 1))
 
 
 def hjb_policy(problem: Problem, method: str = "auto", nodes: int | None = None) -> LinearPolicy:
     """`solve(...).policy`, for a caller that simulates it, and so has no use for the value."""
-    return solve(problem, method, nodes=nodes).policy  # pyright: ignore[reportArgumentType]
+    solution = _solved(problem, method, nodes, None, assess=False)
+    solution.check()
+    return solution.policy
+
+
+def plan(problem: Problem, method: Method, start: Time) -> Plan:
+    """The pure core of `solve`, from time `start` on, with `problem.x0` as the state then."""
+    solution = _solution(problem, method, start, None, False)
+    return Plan(solution.value, solution.policy, solution.status)
+
+
+def _solved(
+    problem: Problem, method: str, nodes: int | None, tolerance: Any, assess: bool
+) -> Solution:
+    check_problem(problem)
+    chosen = choose_method(problem, method, nodes)
+    tolerance = None if tolerance is None else as_scalar("tolerance", tolerance, "positive")
+    found = _solution(problem, chosen, jnp.zeros(()), tolerance, assess)
+    # A model of the user's own need not tell its rates.
+    if chosen.stiff is False and concrete(found.status) == Status.OUT_OF_STEPS:
+        return _solution(problem, chosen._replace(stiff=True), jnp.zeros(()), tolerance, assess)
+    return found
 
 
 @eqx.filter_jit
-def plan(
-    problem: Problem, method: Method, start: Time, tolerance: Float[Array, ""] | None = None
-) -> Plan:
-    """The pure core of `solve`, from time `start` on, with `problem.x0` as the state then."""
+def _solution(
+    problem: Problem, method: Method, start: Time, tolerance: Tolerance, assess: bool
+) -> Solution:
+    problem = without_rhythm(problem) if method.averaged else problem
     centred = centre_problem(problem, start, method.nodes)
+    if problem.bounds is not None:
+        centred = linearised(centred, problem.bounds, method.nodes)
     if method.name == "sparse":
-        value, policy, status = solve_sparse(centred, method.nodes)
+        (value, policy, status), path = solve_sparse(centred, method.nodes)
     else:
+        path = None if centred.scales is None else _rough_path(centred, method)
+        means = () if path is None else [Curve(path.times, mean) for mean in path.excitation]
         tolerance = jnp.asarray(default_tolerance()) if tolerance is None else tolerance
-        value, policy, status = solve_dense(centred, method.nodes, tolerance, method.stiff)
+        value, policy, status = solve_dense(centred, method.nodes, tolerance, method.stiff, means)
     status = jnp.where((status == Status.SOLVED) & ~jnp.isfinite(value), Status.DIVERGED, status)
     status = jnp.where(centred.status == Status.SOLVED, status, centred.status)
     # A product, so that the gradient of a failed solve is NaN too.
     spoiled = jnp.where(status == Status.SOLVED, 1, jnp.nan)
-    policy = LinearPolicy(policy.times, policy.gain, policy.offset * spoiled, problem.bounds)
-    return Plan(value * spoiled, policy, status)
+    floor = (
+        _floor(problem, policy.times, centred.decay)
+        if centred.floor and not centred.linear_cost
+        else None
+    )
+    policy = replace(policy, offset=policy.offset * spoiled, bounds=problem.bounds, floor=floor)
+    if not assess:
+        return Solution(value * spoiled, policy, status, method.name, jnp.array(jnp.nan))
+    errors = without_derivative(partial(_errors, problem, method, centred, path))
+    sizes = jnp.stack(list(errors.values()))
+    cause = jnp.array(list(errors))[jnp.argmax(jnp.nan_to_num(sizes, nan=jnp.inf))]
+    doubtful = ~(sizes.sum() <= _DOUBTFUL * jnp.abs(value))
+    status = jnp.where((status == Status.SOLVED) & doubtful, cause, status)
+    return Solution(value * spoiled, policy, status, method.name, sizes.sum())
+
+
+def _rough_path(problem: Centred, method: Method) -> Decentralised:
+    """The decentralised solution, on few nodes unless the problem's course needs them."""
+    steady = problem.corners is None and problem.scales is None and method.nodes <= 256
+    return decentralised(problem, problem.grid(_ROUGH_NODES if steady else method.nodes))
+
+
+def _errors(
+    problem: Problem, method: Method, centred: Centred, path: Decentralised | None
+) -> dict[Status, Float[Array, ""]]:
+    """The size of each thing that the value leaves out, or NaN where that is not known."""
+    missed = method.averaged | (misfit(problem.varying, centred.grid(method.nodes)) > _MOST_MISFIT)
+    errors = {Status.OMITS_VARIATION: jnp.where(missed, jnp.nan, 0.0)}
+    if wanted := causes(centred, method.name == "dense", problem.bounds is not None):
+        errors |= omitted_costs(centred, path or _rough_path(centred, method), wanted)
+    return errors
+
+
+def _floor(problem: Problem, times: Float[Array, " nodes"], decay: Float[Array, ""]) -> Floor:
+    model, zero = problem.model, jnp.zeros(problem.users)
+
+    def inflow(t: Array) -> Array:
+        rise = jax.jvp(lambda t: jnp.asarray(model.rest(t)), (t,), (jnp.ones_like(t),))[1]
+        return jnp.maximum(model.drift(t, zero) + rise, 0)
+
+    return Floor(jax.vmap(inflow)(times), decay)

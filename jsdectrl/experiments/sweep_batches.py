@@ -17,7 +17,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int, PyTree, UInt32
 
 from jsdectrl.control.hjb.method import Method
-from jsdectrl.control.solve import Solution, plan
+from jsdectrl.control.solution import Solution
+from jsdectrl.control.solve import plan
 from jsdectrl.errors import InputError
 from jsdectrl.experiments.comparison import evaluation_key
 from jsdectrl.model.policy import Policy

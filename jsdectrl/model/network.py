@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax.core import Tracer
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 from numpy.typing import DTypeLike
 
 from jsdectrl.errors import InputError
@@ -96,6 +96,20 @@ class Network(eqx.Module):
     def spread(self, gain: Float[Array, " users"]) -> Float[Array, " users"]:
         """The diagonal of `Mᵀ diag(gain) M`: what one event of each user adds to a quadratic."""
         return product(self.pattern, self.weights**2, gain, transposed=True)
+
+    def matches(self, other: "Network") -> Int[Array, " edges"]:
+        """Where each edge lies among the other's weights, or `other.edges` if it has no such."""
+        rows, columns, theirs = self.pattern.rows, self.pattern.columns, other.pattern
+        listed, last = jnp.append(theirs.columns, -1), theirs.row_starts[rows + 1]
+
+        def bisect(_: Array, span: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (span[0] + span[1]) // 2
+            before = (listed[middle] < columns) & (middle < span[1])
+            return jnp.where(before, middle + 1, span[0]), jnp.where(before, span[1], middle)
+
+        span = theirs.row_starts[rows], last
+        found = jax.lax.fori_loop(0, self.users.bit_length(), bisect, span)[0]
+        return jnp.where((found < last) & (listed[found] == columns), found, other.edges)
 
     def dense_spread(
         self, gain: Float[Array, "users users"], pulled: Float[Array, "users users"]

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -61,6 +62,11 @@ class Objective(eqx.Module):
     def goal(self, t: Time) -> PerUser | None:
         """The state of least cost, if the objective names one."""
         return None
+
+    def bending(self, t: Time, x: Vector, final: bool = False) -> Vector:
+        """The second derivative of φ for each user, as all states move together."""
+        cost = self.final_cost if final else self.state_cost
+        return jax.jvp(jax.grad(lambda x: cost(t, x).sum()), (x,), (jnp.ones_like(x),))[1]
 
     @property
     def quadratic_in_control(self) -> bool:

@@ -38,6 +38,10 @@ class Policy(eqx.Module):
         """The memory after seeing the state and the intensity at time t."""
         return memory
 
+    def with_scales(self, memory: PyTree, excitation: tuple[Vector, ...]) -> PyTree:
+        """What `act` is given, where x is an intensity that holds these further time scales."""
+        return memory
+
     def act(self, memory: PyTree, t: Time, x: Vector) -> Vector:
         """The control at time t in state x."""
         return self(t, x)

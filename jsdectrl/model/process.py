@@ -16,6 +16,7 @@ from jsdectrl.numerics.noise import Noise
 
 if TYPE_CHECKING:
     from jsdectrl.model.growing.process import Growing
+    from jsdectrl.model.hawkes.kernel import Kernel
     from jsdectrl.model.hawkes.process import Hawkes
     from jsdectrl.model.opinion.process import Opinion
 
@@ -55,6 +56,18 @@ class Kick(NamedTuple):
     """For the score function gradient: the sum of `numerics.poisson.score` over the counts."""
 
 
+class Spikes(NamedTuple):
+    """The variance of x within a step, from jumps that fade faster than the step resolves."""
+
+    spread: Callable[[Vector], Vector]
+    """For some weights, the integral of `Σ_i weight_i variance_i` that each user's event adds."""
+    shares: Float[Array, " scales"]
+    """Roughly, each time scale's part in it."""
+    duration: Float[Array, ""]
+    error: Vector
+    """The relative error of `spread`, which leaves out that neighbours' spikes overlap."""
+
+
 class Level(NamedTuple):
     """A part of x that the model gives in closed form over a flow, in place of `rest`."""
 
@@ -63,6 +76,7 @@ class Level(NamedTuple):
     end: Float[Array, "#users #paths"]
     scales: tuple[Columns, ...]
     """The mean excitation of each scale but the first, for a policy that observes them."""
+    spikes: Spikes | None = None
 
 
 class Pace(NamedTuple):
@@ -116,6 +130,13 @@ class Bursts(NamedTuple):
     """Whether every event sends 1 along the network, so that x and y are jointly linear."""
 
 
+class Scales(NamedTuple):
+    """A state that holds, beside what the control moves, the excitation of further time scales."""
+
+    kernel: "Kernel"
+    initial: Float[Array, "scales-1 users"]
+
+
 class LinearDynamics(NamedTuple):
     """`dx = d rest + (drift + u) dt + noise + events through the network`.
 
@@ -133,6 +154,10 @@ class LinearDynamics(NamedTuple):
     """Each user's chance of having been born, 0 or 1 at the start. The terms are a born user's."""
     bursts: Bursts | None = None
     """None if the terms hold all the variance of the events."""
+    scales: Scales | None = None
+    """If the state has several. The decay and the network are then the first's."""
+    floor: bool = False
+    """Whether the state is held at 0 or above, and its events only raise it."""
 
 
 class Coefficients(NamedTuple):
@@ -253,6 +278,11 @@ class Model(eqx.Module):
     def coefficients(self, horizon: Time) -> Callable[[Time, Vector], Coefficients]:
         """f, g, h and λ, for the infinitesimal generator. By default from `linear_dynamics`."""
         dynamics = self.linear_dynamics(0.0, horizon, _COEFFICIENT_NODES)
+        if dynamics.scales is not None:
+            raise InputError(
+                "An intensity of several time scales has no generator in x alone: its state "
+                "includes each scale's excitation. Take that of a model with one scale."
+            )
 
         def at_state(t: Time, x: Vector) -> Coefficients:
             terms, network = dynamics.terms(t), dynamics.network(t)

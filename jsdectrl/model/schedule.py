@@ -112,6 +112,8 @@ def change_rate(value: Varying, horizon: float) -> float:
     """The parameter's angular frequency, from its total variation: 2π / period for a cycle."""
     if not callable(value):
         return 0.0
+    if (own := getattr(value, "change_rate", None)) is not None:
+        return own()
     values = sampled(lambda t: jnp.ravel(value(t))[:64], horizon, 4099)
     if values is None:
         return 0.0
@@ -167,3 +169,17 @@ def corner_count(parameters: Sequence[Varying], horizon: float | None) -> int | 
 def _schedules(parameters: Sequence[Varying]) -> list[Schedule]:
     parts = jax.tree.leaves(parameters, is_leaf=lambda part: isinstance(part, Schedule))
     return [part for part in parts if isinstance(part, Schedule)]
+
+
+def misfit(parameters: Sequence[Varying], times: Float[Array, " nodes"]) -> Float[Array, ""]:
+    """The worst error at a schedule's knots of a line through these times, over its range."""
+    worst = jnp.zeros(())
+    for schedule in _schedules(parameters):
+        knots, total = schedule.times, lambda t, of=schedule: of(t).sum()
+        if schedule.period is not None:
+            knots = knots + schedule.period * jnp.floor(times.mean() / schedule.period)
+        knots = jnp.clip(knots, times[0], times[-1])
+        true = jax.vmap(total)(knots)
+        error = jnp.abs(jnp.interp(knots, times, jax.vmap(total)(times)) - true).max()
+        worst = jnp.maximum(worst, error / (jnp.abs(true).max() + 1e-30))
+    return worst

@@ -3,11 +3,14 @@
 A time that the grid holds twice is a corner: no interpolation reaches across it.
 """
 
+from functools import reduce
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 # Not a NumPy array, which JAX would keep in the precision of its first use.
 _GAUSS_POINTS = 0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5
@@ -21,14 +24,25 @@ class Curve(eqx.Module):
     """The cubic through the four nearest grid values; constant outside the grid."""
 
     times: Float[Array, " nodes"]
-    values: Float[Array, "nodes ..."]
+    values: PyTree[Float[Array, "nodes ..."]]
 
-    def __call__(self, t: Float[ArrayLike, ""]) -> Float[Array, "..."]:
-        times = self.times
-        t = jnp.clip(t, times[0], times[-1])
-        interval = jnp.clip(jnp.sum(times <= t) - 1, 0, len(times) - 2)
-        first, weights = stencil(times, interval, t - times[interval])
-        return sum(weights[k] * self.values[first + k] for k in range(4))  # pyright: ignore
+    def __call__(self, t: Float[ArrayLike, ""]) -> Any:
+        return _interpolated(self.times, self.values, t)
+
+
+@jax.jit
+def _interpolated(times: Float[Array, " nodes"], values: PyTree, t: Float[Array, ""]) -> PyTree:
+    t = jnp.clip(t, times[0], times[-1])
+    interval = jnp.clip(jnp.sum(times <= t) - 1, 0, len(times) - 2)
+    first, weights = stencil(times, interval, t - _row(times, interval))
+    return jax.tree.map(
+        lambda rows: reduce(jnp.add, (weights[k] * _row(rows, first + k) for k in range(4))), values
+    )
+
+
+def _row(rows: Array, index: Array) -> Array:
+    """`rows[index]`, without the handling of negative indices, which slows compiling."""
+    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
 
 
 def stencil(
@@ -38,18 +52,20 @@ def stencil(
 
     Where rounding has left no four distinct times in a row, the weights are those of a line.
     """
-    firsts = jnp.clip(interval - np.array([1, 0, 2]), 0, len(times) - 4)
-    distinct = jnp.all(jnp.diff(times[firsts[:, None] + np.arange(4)]) > 0, axis=1)
-    first = firsts[jnp.argmax(distinct)]
-    nodes = jax.lax.dynamic_slice_in_dim(times, first, 4)
-    gaps = nodes[:, None] - nodes
-    factors = (offset + (times[interval] - nodes)) / jnp.where(gaps == 0, 1, gaps)
-    cubic = jnp.prod(jnp.where(gaps == 0, 1, factors), axis=1)
-    length, place = times[interval + 1] - times[interval], first + np.arange(4) - interval
-    share = jnp.where(length > 0, offset / jnp.where(length > 0, length, 1), 1)
-    return first, jnp.where(
-        distinct.any(), cubic, (place == 0) * (1 - share) + (place == 1) * share
-    )
+    # With the ends doubled, they are corners too.
+    padded = jnp.concatenate([times[:1], times[:1], times, times[-1:], times[-1:]])
+    around = jax.lax.dynamic_slice_in_dim(padded, interval, 6, allow_negative_indices=False)
+    apart = around[1:] > around[:-1]
+    fits = apart[:3] & apart[1:4] & apart[2:]
+    start = jnp.where(fits[1], 1, jnp.where(fits[2], 2, 0))
+    first = jnp.clip(interval + start - 2, 0, len(times) - 4)
+    nodes = jax.lax.dynamic_slice_in_dim(times, first, 4, allow_negative_indices=False)
+    gaps, place = nodes[:, None] - nodes, first + np.arange(4) - interval
+    # A line is the Lagrange polynomial of the interval's own two nodes.
+    used = fits.any() | (place == 0) | (place == 1)
+    factors = (offset + (around[2] - nodes)) / jnp.where(gaps == 0, 1, gaps)
+    weights = jnp.prod(jnp.where((gaps == 0) | ~used, 1, factors), axis=1)
+    return first, jnp.where(apart[2], weights * used, place == 1)
 
 
 def interval_stencils(

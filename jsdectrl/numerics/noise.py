@@ -44,7 +44,9 @@ class Noise(NamedTuple):
 
     def fork(self, label: Int[ArrayLike, ""]) -> "Noise":
         """An independent source for each label."""
-        words = threefry2x32_p.bind(*self.key, jnp.asarray(label).astype(jnp.uint32), _FORK)
+        label = jnp.asarray(label).astype(jnp.uint32)
+        # JAX cannot lower Threefry on one batched and one plain word.
+        words = threefry2x32_p.bind(*self.key, label, 0 * label + _FORK)
         return self._replace(key=jnp.stack(words))
 
     def uniform(self, rows: Rows) -> Float[Array, "rows paths"]:

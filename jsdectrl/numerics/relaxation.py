@@ -1,6 +1,7 @@
 """Exponential integrators (Hochbruck and Ostermann, 2010) of `y' = −κ y + f`, for any step."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jsdectrl.numerics.curves import interval_stencils
 _POINTS = 0.0, 0.25, 0.75, 1.0
 
 
+@partial(jax.jit, static_argnums=1)
 def phi(z: Float[Array, " *shape"], order: int) -> Float[Array, " *shape"]:
     """`∫₀¹ exp(−z (1 − s)) s^(order − 1) / (order − 1)! ds`, free of cancellation near 0."""
     small = jnp.abs(z) < 0.5
@@ -68,3 +70,14 @@ def relaxation_matrix(
     gained = jnp.zeros((nodes - 1, nodes)).at[rows, around].set(lengths[:, None] * weights)
     ages = jnp.maximum(times[:, None] - times[1:], 0)
     return jnp.matmul(jnp.tril(jnp.exp(-decay * ages), -1), gained, precision="highest")
+
+
+def riccati_step(p: Array, load: Array, decay: Array, g: Array, length: Array) -> Array:
+    """A step of `p' = load − 2 decay p − g p²`, exact for constant coefficients."""
+    rate = jnp.sqrt(decay**2 + g * load + 1e-30)
+    span, fade = length * phi(2 * rate * length, 1), jnp.exp(-2 * rate * length)
+    # rate − decay and rate + decay, the smaller of them without cancellation.
+    large = rate + jnp.abs(decay)
+    small = g * load / large
+    below, above = jnp.where(decay > 0, small, large), jnp.where(decay > 0, large, small)
+    return (p * (fade + below * span) + load * span) / (fade + (above + g * p) * span)

@@ -1,6 +1,7 @@
 """How finely to step: a first guess from the problem's rates, refined until the error is small."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -19,7 +20,7 @@ from jsdectrl.model.schedule import corner_count
 from jsdectrl.numerics.loops import batch_max, without_derivative
 from jsdectrl.simulation.grid import Grid, steps_needed
 from jsdectrl.simulation.result import TOLERANCE
-from jsdectrl.simulation.step_error import step_error
+from jsdectrl.simulation.step_error import Costs, difference, mean_field_costs
 
 # Few sizes, so that problems that differ a little share their compiled code.
 _STEP_COUNTS = sorted(base * 2**k for base in (100, 150) for k in range(8))
@@ -33,6 +34,9 @@ _TIGHT_TOLERANCE = 0.01
 _CHEAP_WORK, _MOST_WORK = 2**19, 2**21
 _MOST_STEPS = 409_600
 _HIDDEN_CORNERS = 2**14
+# Not a half, so that no cycle is sampled at the same phase by both grids of a pair.
+_COARSER = 0.53
+_FEW_STEPS, _MANY_USERS = 100, 200
 
 
 class Resolution(NamedTuple):
@@ -113,7 +117,13 @@ def refined(problem: Problem, policy: Policy, resolution: Resolution) -> Resolut
 
 
 class _Search(NamedTuple):
+    """One flat loop, as XLA takes long over nested ones. Each pass runs one grid of a pair."""
+
     trial: Int[Array, ""]
+    divisor: Int[Array, ""]
+    """With many users, a pair is first run with a quarter of the steps."""
+    is_second: Bool[Array, ""]
+    costs: Costs
     best: Int[Array, ""]
     error: Float[Array, ""]
     done: Bool[Array, ""]
@@ -130,32 +140,43 @@ def _search(
     limit: int,
 ) -> tuple[Int[Array, ""], Float[Array, ""]]:
     """The least refinement found whose error is tolerable, or else the finest, and its error."""
+    costs_on = partial(mean_field_costs, problem, policy.without_planning())
+    quarter = 4 if problem.users >= _MANY_USERS and steps >= _FEW_STEPS else 1
 
     def attempt(search: _Search) -> _Search:
         count = steps * jnp.maximum(search.trial, 1)
-        error = step_error(
-            problem, policy, Grid(count, search.trial > 0, limit), euler, _TIGHT_TOLERANCE
-        )
+        own, few = count // search.divisor, count < _FEW_STEPS
+        other = jnp.where(few, 2 * own + 3, _COARSER * own).astype(int)
+        # The other grid is graded, or a boundary layer that both miss would not show.
+        graded = search.is_second | (search.trial > 0)
+        costs = costs_on(Grid(jnp.where(search.is_second, other, own), graded, limit), False)
+        error = difference(search.costs, costs, jnp.where(few, 2, 1) / search.divisor)
         worst = batch_max(jnp.where(jnp.isfinite(error), error, jnp.inf))
         cheap = count <= min(_CHEAP_WORK // problem.users, _STEP_COUNTS[-1])
         excess = worst / jnp.where(cheap, _TIGHT_TOLERANCE, TOLERANCE)
+        judged = search.is_second & ((search.divisor == 1) | (worst <= _TIGHT_TOLERANCE))
         # The scheme is of second order. Grading alone comes first, as it may be all that is needed.
         factor = 2 ** jnp.clip(jnp.ceil(jnp.log2(excess) / 2), 1, 3).astype(int)
         following = jnp.where(search.trial == 0, 1, jnp.minimum(search.trial * factor, most))
-        # Only a grid that gave an estimate replaces an earlier one.
-        better = jnp.isfinite(worst) | (search.trial == first)
-        best, error = (
+        # A grid replaces an earlier one if it gave an estimate, and if it is dear, a better one.
+        worth = cheap | (excess <= 1) | ~(worst > batch_max(search.error) / 2)
+        better = judged & ((jnp.isfinite(worst) & worth) | (search.trial == first))
+        return _Search(
+            jnp.where(judged, following, search.trial),
+            jnp.where(search.is_second, 1, search.divisor),
+            ~search.is_second,
+            costs,
             jnp.where(better, search.trial, search.best),
             jnp.where(better, error, search.error),
+            judged & ((excess <= 1) | (search.trial >= most)),
         )
-        return _Search(following, best, error, (excess <= 1) | (search.trial >= most))
 
     def search() -> tuple[Array, Array]:
-        if not most:
-            return first, step_error(
-                problem, policy, Grid(steps, False, limit), euler, _TIGHT_TOLERANCE
-            )
-        start = _Search(first, first, jnp.array(jnp.nan), jnp.array(False))
+        if euler:
+            finer = costs_on(Grid(2 * steps + 3, True, limit), False)
+            return first, difference(costs_on(Grid(steps), True), finer, 2.0)
+        none, no = Costs(jnp.zeros((3, 3)), jnp.zeros(())), jnp.array(False)
+        start = _Search(first, jnp.array(quarter), no, none, first, jnp.array(jnp.nan), no)
         found = jax.lax.while_loop(lambda search: ~search.done, attempt, start)
         return found.best, found.error
 

@@ -87,7 +87,7 @@ def rollout(
     if recorded is not None and records.states is not None:
         states = records.states.at[0].set(x0[recorded]).at[-1].set(state.x[recorded])
         records = records._replace(states=states)
-    return records, terminal_cost(problem, state)
+    return records, terminal_cost(problem, state, euler)
 
 
 def _scaled(record: Record, factor: Array) -> Record:

@@ -63,11 +63,16 @@ def step(
     return State(x, kick.hidden, moved.memory), record._replace(score=kick.score)
 
 
-def terminal_cost(problem: Problem, state: State) -> PerPath:
+def terminal_cost(problem: Problem, state: State, euler: bool = False) -> PerPath:
     """`w_T ψ(x)`, summed over the users who exist at the horizon."""
-    final = _each_path(problem.objective.final_cost, problem.horizon)(state.x)
-    present = problem.model.presence(state.hidden, problem.horizon)
-    return problem.objective.terminal * jnp.sum(present * final, axis=0)
+    end, objective = problem.horizon, problem.objective
+    final = _each_path(objective.final_cost, end)(state.x)
+    level = problem.model.level(state.hidden, end, end, euler)
+    if level is not None and level.spikes is not None:
+        final += (
+            column(level.spikes.spread(objective.bending(end, state.x[:, 0], True))) * state.x / 2
+        )
+    return objective.terminal * jnp.sum(problem.model.presence(state.hidden, end) * final, axis=0)
 
 
 def flow_between(
@@ -84,7 +89,9 @@ def flow_between(
     t = start if euler else start + length / 2
     present, intensity = model.presence(state.hidden, t), model.intensity(state.hidden, t, state.x)
     memory = jax.vmap(policy.observe, (0, None, 1, 1))(state.memory, start, state.x, intensity)
-    level, first = model.level(state.hidden, start, end, euler), state.x
+    level, first, seen = model.level(state.hidden, start, end, euler), state.x, memory
+    if level is not None and level.scales:
+        seen = jax.vmap(policy.with_scales, (0, 1))(memory, level.scales)
     if level is None:
         # A difference, not a derivative, so that a level that jumps carries the state along too.
         carried = column(model.rest(end) - model.rest(start)) / jnp.where(length > 0, length, 1)
@@ -100,7 +107,7 @@ def flow_between(
         return problem.admissible(_control(policy, memory, t, x))
 
     def control(x: Columns) -> Columns:
-        return present * jax.vmap(act, (0, 1), 1)(memory, x)
+        return present * jax.vmap(act, (0, 1), 1)(seen, x)
 
     def integral(cost: Callable[..., Vector], *ranges: Moments) -> PerPath:
         rate = _each_path(cost, t)
@@ -118,9 +125,13 @@ def flow_between(
     confined, states = model.confine(x), states._replace(mean=model.confine(states.mean))
     nothing = jnp.zeros(x.shape[1])
     watched = states.mean, controls.mean, intensity
+    state_cost = integral(objective.state_cost, states)
+    if level is not None and level.spikes is not None:
+        per_event = column(level.spikes.spread(objective.bending(t, states.mean[:, 0]))) / 2
+        state_cost += length * _sum_over_users(present * per_event * states.mean)
     record = Record(
         nothing + length,
-        objective.running * integral(objective.state_cost, states),
+        objective.running * state_cost,
         integral(objective.control_cost, controls, states),
         nothing if confined is x else jnp.sum(confined != x, axis=0, dtype=float),
         nothing,

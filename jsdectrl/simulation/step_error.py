@@ -6,6 +6,8 @@ cost of the variance: exactly so for linear dynamics and a quadratic cost, were 
 correlated. Both costs on two grids then give Richardson's estimate of the error.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -13,64 +15,35 @@ from jaxtyping import Array, Float
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Step
-from jsdectrl.numerics.loops import batch_max
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.simulation.grid import Grid
 from jsdectrl.simulation.rollout import rollout
 from jsdectrl.simulation.step import Record, Recorded, Scalar, State, step
 
-# Not a half, so that no cycle is sampled at the same phase by both grids.
-_COARSER = 0.53
-_FEW_STEPS = 100
-_MANY_USERS = 200
 _ROWS = 64
 # A cost that cancels to 0 is judged against this share of the cost one deviation away.
 _LEAST_SIZE = 0.01
 
-Costs = Float[Array, "3 3"]
-"""For the state, the control and the horizon: the cost of the mean, of the variance, and a size."""
+
+class Costs(NamedTuple):
+    """What a run on the mean field finds."""
+
+    parts: Float[Array, "3 3"]
+    """For the state, the control and the horizon: the cost of the mean, of variance, and a size."""
+    doubt: Scalar
+    """What no grid of about this size would show."""
 
 
-def step_error(
-    problem: Problem, policy: Policy, grid: Grid, euler: bool, tolerance: float
-) -> Scalar:
-    """The error of the mean cost on this grid, as a share of the cost. It tends to err high.
-
-    With many users it is first tried at a quarter of the steps. A quarter of that error stands if
-    it is within the tolerance.
-    """
-    policy = policy.without_planning()
-
-    def costs(pair: tuple[Array, Array]) -> Costs:
-        return _costs(problem, policy, Grid(*pair, grid.limit), False)
-
-    # The other grid is graded, or a boundary layer that both miss would not show.
-    few = grid.count < _FEW_STEPS
-    if euler:
-        finer = costs((jnp.asarray(2 * grid.count + 3), jnp.array(True)))
-        return 2 * _difference(_costs(problem, policy, grid._replace(limit=0), euler), finer)
-
-    first = jnp.where(few | (problem.users < _MANY_USERS), 1, 4)
-
-    def estimate(loop: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
-        divisor = loop[0]
-        count = grid.count // divisor
-        other = jnp.where(few, 2 * count + 3, _COARSER * count).astype(int)
-        both = jax.lax.map(costs, (jnp.stack([count, other]), jnp.array([grid.graded, True])))
-        error = _difference(*both) * jnp.where(few, 2, 1) / divisor
-        enough = (divisor == 1) | ~batch_max(~(error <= tolerance))
-        return jnp.where(enough, 0, 1), error
-
-    return jax.lax.while_loop(lambda loop: loop[0] > 0, estimate, (first, jnp.zeros(())))[1]
+def difference(one: Costs, other: Costs, factor: Scalar | float) -> Scalar:
+    """The first's error as a share of its cost, if that is `factor` times their difference."""
+    both = one.parts, other.parts
+    sizes = (jnp.abs(part[:, :2]).sum() + _LEAST_SIZE * part[:, 2].sum() for part in both)
+    error = factor * jnp.abs((both[0] - both[1])[:, :2].sum(axis=0)).sum() + one.doubt
+    return jnp.where(error == 0, 0, error / jnp.minimum(*sizes))
 
 
-def _difference(one: Costs, other: Costs) -> Scalar:
-    sizes = (jnp.abs(part[:, :2]).sum() + _LEAST_SIZE * part[:, 2].sum() for part in (one, other))
-    difference = jnp.abs((one - other)[:, :2].sum(axis=0)).sum()
-    return jnp.where(difference == 0, 0, difference / jnp.minimum(*sizes))
-
-
-def _costs(problem: Problem, policy: Policy, grid: Grid, euler: bool) -> Costs:
+def mean_field_costs(problem: Problem, policy: Policy, grid: Grid, euler: bool) -> Costs:
+    """The costs on one grid."""
     # All three paths have one number, so that what a model draws at the start is the same on each.
     noise = Noise(jnp.zeros(2, jnp.uint32), jnp.zeros(3, jnp.uint32), mean_field=True)
 
@@ -85,10 +58,37 @@ def _costs(problem: Problem, policy: Policy, grid: Grid, euler: bool) -> Costs:
         moved, record = step(problem, policy, state, start, interval._replace(noise=noise))
         mean = moved.x[:, :1]
         deviation = jnp.hypot(moved.x[:, 1:2] - mean, added[:, None])
-        return moved._replace(x=problem.model.confine(mean + deviation * jnp.arange(3))), record
+        x = problem.model.confine(mean + deviation * jnp.arange(3))
+        # No derivative is taken here, so the score's place is free.
+        doubt = record.duration * _doubt_of_spikes(problem, policy, moved, interval)
+        return moved._replace(x=x), record._replace(score=doubt)
 
     rows = _ROWS if grid.limit else int(grid.count)
     records, terminal = rollout(problem, policy, noise, grid, rows, euler, stepper=widening_step)
     parts = records.state_cost, records.control_cost, terminal[None]
     mean, one, two = jnp.stack([part.sum(axis=0) for part in parts], axis=1)
-    return jnp.stack([mean, (mean - 2 * one + two) / 2, jnp.abs(one)], axis=1)
+    parts = jnp.stack([mean, (mean - 2 * one + two) / 2, jnp.abs(one)], axis=1)
+    return Costs(parts, records.score[-1, 0])
+
+
+def _doubt_of_spikes(problem: Problem, policy: Policy, state: State, interval: Step) -> Scalar:
+    """The error in the rate of cost of `Spikes`: its own, and what the policy would do to them."""
+    t, objective, x = interval.time, problem.objective, state.x[:, 0]
+    level = problem.model.level(state.hidden, t, t, interval.euler)
+    if level is None or (spikes := level.spikes) is None:
+        return jnp.zeros(())
+    memory = jax.tree.map(lambda part: part[0], state.memory)
+
+    def control(height: Scalar) -> Float[Array, " users"]:
+        raised = (z[:, 0] + height * spikes.shares[k] for k, z in enumerate(level.scales, 1))
+        seen = policy.with_scales(memory, tuple(raised)) if level.scales else memory
+        return problem.admissible(policy.act(seen, t, x + height) + jnp.zeros_like(x))
+
+    height = 1 / spikes.duration
+    gain = jnp.abs(control(height) - control(0 * height)) / height
+    weight = objective.running * objective.bending(t, x)
+    weight += objective.terminal * objective.bending(t, x, True) / problem.horizon
+    reaction = objective.price * gain**2 + jnp.abs(weight) * gain / (gain + height)
+    return (
+        jnp.sum(x * (spikes.spread(reaction) + spikes.error * spikes.spread(jnp.abs(weight)))) / 2
+    )

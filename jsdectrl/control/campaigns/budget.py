@@ -13,7 +13,7 @@ from scipy.optimize import brentq
 
 from jsdectrl.control.campaigns.effort import affordable_paths, path_totals, with_rho
 from jsdectrl.control.scales import control_authority
-from jsdectrl.control.solve import solve
+from jsdectrl.control.solve import hjb_policy
 from jsdectrl.errors import AccuracyWarning, InputError, SolveError
 from jsdectrl.model.checks import Numbers, as_key, as_scalar
 from jsdectrl.model.objectives import QuadraticObjective
@@ -55,7 +55,7 @@ def meet_budget(
 
     @functools.lru_cache(maxsize=1)
     def policy(log_rho: float) -> Policy:
-        return solve(with_rho(problem, math.exp(log_rho))).policy
+        return hjb_policy(with_rho(problem, math.exp(log_rho)))
 
     @functools.cache
     def efforts(log_rho: float, steps: Resolution, batch: int) -> Float[np.ndarray, " paths"]:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from jsdectrl.control.solve import solve
+from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.solve import hjb_policy
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.model.checks import Numbers, as_array, as_count, as_key, as_scalar
 from jsdectrl.model.policy import Policy
@@ -82,11 +83,11 @@ def effort_curve(
     for done, rho in enumerate([*rhos, np.inf], 1):
         try:
             if np.isfinite(rho):
-                policy = solve(with_rho(problem, rho)).policy
+                policy = hjb_policy(with_rho(problem, rho))
             elif policy is not None:
                 # No control, in the shape for which the rollout is already compiled.
-                nothing = jax.tree.map(jnp.zeros_like, (policy.gain, policy.offset))
-                policy = eqx.tree_at(lambda linear: (linear.gain, linear.offset), policy, nothing)
+                nothing = jax.tree.map(jnp.zeros_like, _answers(policy))
+                policy = eqx.tree_at(_answers, policy, nothing)
             effort, cost = path_totals(problem, policy, key, paths, steps)
             points.append((rho, effort.mean(), cost.mean(), cost.std(ddof=1) / paths**0.5))
         except SolveError as error:
@@ -95,6 +96,10 @@ def effort_curve(
     if failure is not None and all(np.isinf(point[0]) for point in points):
         raise failure
     return EffortCurve(*np.array(points[::-1]).T)
+
+
+def _answers(policy: LinearPolicy) -> list:
+    return [policy.gain, policy.offset, *(scale.gain for scale in policy.scales or ())]
 
 
 def path_totals(

@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float
 from jsdectrl.control.hjb.centred import Centred, centre_problem
 from jsdectrl.control.hjb.method import choose_method
 from jsdectrl.control.hjb.sparse import solve_sparse
+from jsdectrl.control.hjb.time_scales import as_one_scale
 from jsdectrl.control.scales import control_authority
 from jsdectrl.errors import InputError, SolveError, Status
 from jsdectrl.model.checks import as_count
@@ -182,14 +183,19 @@ def _derivatives(
 
     def value(authority: Vector, push: Vector) -> tuple[Array, Array]:
         pushed = centred._replace(authority=authority, pull=lambda t: centred.pull(t) + push)
-        found = solve_sparse(pushed, nodes)
+        found = solve_sparse(pushed, nodes)[0]
         return found.value, found.status
 
     (cost, status), (slope, push) = jax.value_and_grad(value, (0, 1), has_aux=True)(
         authority, jnp.zeros_like(authority)
     )
     solved = (status == Status.SOLVED) & (centred.status == Status.SOLVED) & jnp.isfinite(cost)
-    return jnp.where(solved, cost, jnp.inf), -slope, push, _curvature(centred, authority)
+    return (
+        jnp.where(solved, cost, jnp.inf),
+        -slope,
+        push,
+        _curvature(as_one_scale(centred), authority),
+    )
 
 
 def _curvature(problem: Centred, authority: Vector) -> Vector:

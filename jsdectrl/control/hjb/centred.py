@@ -18,9 +18,10 @@ from jsdectrl.control.hjb.presence import Presence
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.scales import control_authority
 from jsdectrl.errors import InputError, Status
+from jsdectrl.model.hawkes.kernel import Kernel
 from jsdectrl.model.objectives import QuadraticObjective
 from jsdectrl.model.problem import Problem
-from jsdectrl.model.process import Bursts, Operator, PerUser, Terms, Vector
+from jsdectrl.model.process import Bursts, Operator, PerUser, Scales, Terms, Vector
 from jsdectrl.model.schedule import Time, corners
 from jsdectrl.numerics.curves import graded_grid
 
@@ -40,6 +41,8 @@ class StateCost(NamedTuple):
     slope: Vector
     level: Float[Array, ""]
     """Weighted by each user's chance of having been born."""
+    saturation: Float[Array, ""] | float = 0.0
+    """The rate of cost that linearising a clipped control leaves out."""
 
 
 class Centred(NamedTuple):
@@ -70,8 +73,24 @@ class Centred(NamedTuple):
     bursts: Bursts | None
     status: Int[Array, ""]
     """Not 0 if these coefficients are not the model's."""
+    scales: Scales | None
+    floor: bool
+    growing: bool
+    linear_cost: bool
+    """Whether φ has no curvature, so that no variance costs anything."""
     unsaturated: Callable[[Time], PerUser] = lambda t: 1.0
-    """The chance that each user's control lies within its bounds."""
+    """The share of its feedback that each user's bounds let through."""
+
+    @property
+    def kernel(self) -> Kernel:
+        """That of a state of several time scales."""
+        assert self.scales is not None
+        return self.scales.kernel
+
+    @property
+    def decays(self) -> Float[Array, " scales"]:
+        """Those of its scales."""
+        return jnp.stack([scale.decay for scale in self.kernel.scales])
 
     def grid(self, nodes: int) -> Float[Array, " nodes"]:
         """Times that hold the corners, and are finest where the solution changes fastest."""
@@ -96,6 +115,12 @@ class Centred(NamedTuple):
         """The diagonal of `Mᵀ diag(gain) M`, weighted likewise."""
         network, who = self.network(t), self.presence(t)
         return network.spread(who.born(gain)) + who.unborn(network.diagonal() ** 2 * gain)
+
+
+def has_linear_cost(problem: Problem) -> bool:
+    """Whether the objective's type, and not only its numbers, gives φ no curvature."""
+    curvature = getattr(problem.objective, "curvature", None)
+    return isinstance(curvature, float) and curvature == 0
 
 
 def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
@@ -151,6 +176,8 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
     authority = control_authority(problem)
     stiffness = jnp.max(authority * objective.curvature)
     closed_loop = jnp.sqrt(dynamics.decay**2 + objective.running * stiffness)
+    further = () if dynamics.scales is None else dynamics.scales.kernel.scales[1:]
+    fastest = closed_loop + sum(scale.decay for scale in further)
     return Centred(
         start=start,
         end=end,
@@ -166,9 +193,13 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
         authority=authority,
         centre=centre,
         closed_loop=closed_loop,
-        start_rate=closed_loop + dynamics.transient,
-        end_rate=closed_loop + objective.terminal * stiffness,
+        start_rate=fastest + dynamics.transient,
+        end_rate=fastest + objective.terminal * stiffness,
         corners=corners(problem.varying, start, nodes),
         bursts=dynamics.bursts,
         status=jnp.where(dynamics.converged, linear, Status.NO_MEAN_INTENSITY),
+        scales=dynamics.scales,
+        floor=dynamics.floor,
+        growing=model.describe().growth is not None,
+        linear_cost=has_linear_cost(problem),
     )

@@ -1,5 +1,6 @@
 """The exact HJB solution `V = v₀ + vᵀξ + ½ ξᵀPξ`, from the Riccati equation of P."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import jax
@@ -8,11 +9,12 @@ from jaxtyping import Array, Bool, Float
 
 from jsdectrl.control.hjb.bursts import burst_rates
 from jsdectrl.control.hjb.centred import Centred, Plan
-from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.hjb.time_scales import joint_rates
+from jsdectrl.control.policies.linear import LinearPolicy, ScaleFeedback
 from jsdectrl.control.scales import closed_loop_rate, or_one
 from jsdectrl.errors import Status
 from jsdectrl.model.process import column
-from jsdectrl.numerics.curves import graded
+from jsdectrl.numerics.curves import Curve, graded
 from jsdectrl.numerics.loops import batch_max
 from jsdectrl.numerics.ode import Integrated, integrate, integrate_through, materialised
 from jsdectrl.numerics.stiff import Coefficients
@@ -27,11 +29,16 @@ def default_tolerance() -> float:
 
 
 def solve_dense(
-    problem: Centred, nodes: int, tolerance: Float[Array, ""], stiff: bool | None = False
+    problem: Centred,
+    nodes: int,
+    tolerance: Float[Array, ""],
+    stiff: bool | None = False,
+    excitation: Sequence[Curve] = (),
 ) -> Plan:
     """Integrate backward from the horizon, in O(users³) a step.
 
     With `stiff=None` both solvers are compiled, and the rates choose between them as it runs.
+    `excitation` is the mean of each further time scale, for a policy that is not shown them.
     """
     solved = partial(_coefficients, problem, nodes, tolerance)
     if stiff is None:
@@ -39,30 +46,42 @@ def solve_dense(
         found = jax.lax.cond(fast, lambda: solved(True), lambda: solved(False))
     else:
         found = solved(stiff)
-    (times, P, v, v0, finished), xi, g = found, problem.initial, problem.authority
-    value = v0 + jnp.sum(xi * (v[0] + jnp.sum(P[0] * xi, axis=1) / 2))
+    (times, rows, v, value, finished), g = found, problem.authority
+    P, *further = jnp.split(rows, rows.shape[2] // len(g), axis=2)
     # A policy cannot see who is born, so it discounts what the others show while they wait.
     waiting = jax.vmap(problem.presence)(times).waiting()
     origin = jax.vmap(problem.centre)(times) + waiting
     offset = g * (v - jnp.sum(P * origin[:, None], axis=2) + jnp.diagonal(P, 0, 1, 2) * waiting)
+    scales = tuple(
+        ScaleFeedback(g[:, None] * (block - P), jax.vmap(mean)(times))
+        for block, mean in zip(further, excitation, strict=True)
+    )
+    offset += sum(jnp.sum(scale.gain * scale.mean[:, None], axis=2) for scale in scales)
     status = jnp.where(finished, Status.SOLVED, Status.OUT_OF_STEPS)
-    return Plan(value, LinearPolicy(times, g[:, None] * P, offset), status)
+    return Plan(value, LinearPolicy(times, g[:, None] * P, offset, scales=scales or None), status)
 
 
 def _coefficients(
     problem: Centred, nodes: int, tolerance: Array, stiff: bool
 ) -> tuple[Array, Array, Array, Array, Bool[Array, ""]]:
-    """A grid, P and v on it, v₀ at its start, and whether the solver reached that."""
+    """A grid, the controlled rows of P and v on it, the value, and whether it was reached."""
     users, units, final = len(problem.initial), _units(problem), problem.cost(problem.end)
     bursts = problem.bursts if problem.bursts is not None and problem.bursts.closed else None
     widened = partial(jnp.pad, pad_width=(0, 0 if bursts is None else users * len(bursts.decays)))
 
+    further = () if problem.scales is None else problem.scales.initial
+    start = jnp.concatenate([problem.initial - sum(further), *further])
+
     def of_state(y: Coefficients) -> tuple[Array, Array]:
-        return y[0][:users, :users], y[1][:users]
+        return y[0][:users, : len(start)], y[1][:users]
 
     def field(t: Array, y: Coefficients, speed: Array | float = 1.0) -> Coefficients:
         y = _scaled(y, units, 1)
-        half, dv, dv0 = _backward_rates(problem, t, *of_state(y))
+        if problem.scales is None:
+            half, dv, dv0 = _backward_rates(problem, t, *of_state(y))
+        else:
+            half, dv, dv0 = joint_rates(problem, t, y[0], y[1])
+        dv0 = dv0 + problem.cost(t).saturation
         if bursts is not None:
             more = burst_rates(problem, bursts, t, y[0], y[1])
             half, dv, dv0 = widened(half) + more[0], widened(dv) + more[1], dv0 + more[2]
@@ -89,7 +108,8 @@ def _coefficients(
     def rate(y: Coefficients) -> Array:
         return fastest + units[0] * jnp.max(problem.authority * jnp.diag(y[0])[:users])
 
-    at_horizon = jnp.diag(widened(final.curvature)), widened(final.slope), final.level
+    curvature = jnp.tile(jnp.diag(widened(final.curvature)), (1 + len(further),) * 2)
+    at_horizon = curvature, jnp.tile(widened(final.slope), 1 + len(further)), final.level
     first = _scaled(tuple(problem.terminal * part for part in at_horizon), units, -1)
     if stiff or problem.corners is not None:
         times, fastest = problem.grid(nodes)[::-1], _fastest_rate(problem)
@@ -98,8 +118,9 @@ def _coefficients(
         (P, v), last, finished = integrate_through(field, first, times, of_state, *method)
     else:
         times, ((P, v), last, finished) = on_graded_clock()
-    P, v, v0 = _scaled((P[::-1], v[::-1], last[2]), units, 1)
-    return times[::-1], P, v, v0, finished
+    (whole, slope, v0), start = _scaled(last, units, 1), widened(start)
+    value = v0 + jnp.sum(start * (slope + jnp.sum(whole * start, axis=1) / 2))
+    return times[::-1], P[::-1] * units[0], v[::-1] * units[1], value, finished
 
 
 def _backward_rates(problem: Centred, t: Array, P: Array, v: Array) -> Coefficients:
@@ -156,4 +177,5 @@ def _fastest_rate(problem: Centred) -> Float[Array, ""]:
     network, slope = problem.network(problem.end), problem.terms(problem.end).slope
     coupling = jnp.abs(slope) * jnp.sqrt(network.spread(jnp.ones_like(problem.initial)))
     decays = () if problem.bursts is None or not problem.bursts.closed else problem.bursts.decays
+    decays = decays if problem.scales is None else problem.decays[1:]
     return jax.lax.stop_gradient(problem.closed_loop + coupling.max() + sum(decays))

@@ -7,9 +7,11 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jsdectrl.control.hjb.centred import has_linear_cost
 from jsdectrl.control.hjb.dense import STIFF
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_count, check_choice, concrete
+from jsdectrl.model.hawkes.drift import has_rhythm, without_rhythm
 from jsdectrl.model.objectives import QuadraticObjective
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.schedule import corner_count
@@ -21,6 +23,7 @@ _MOST_AUTO_DENSE_USERS = 300
 _MOST_STIFF_STATES = 160
 _MOST_AUTO_DENSE_DECAYS = 1000
 _MOST_NODES = 4096
+_MOST_RHYTHM_ENTRIES = 2**19
 # Where `jit` hides how many cycles of a schedule the horizon holds.
 _HIDDEN_CORNERS = 255
 
@@ -32,6 +35,8 @@ class Method(NamedTuple):
     nodes: int
     stiff: bool | None = False
     """Whether the dense solver takes exponential steps; None if the traced rates decide that."""
+    averaged: bool = False
+    """Whether a rhythm is replaced by its mean, as the nodes that it needs would not fit."""
 
 
 def choose_method(problem: Problem, method: str = "auto", nodes: int | None = None) -> Method:
@@ -43,10 +48,16 @@ def choose_method(problem: Problem, method: str = "auto", nodes: int | None = No
             f"{users:,} users are too many for the dense solver, which holds a {users:,} × "
             f'{users:,} matrix at every time and takes {_MOST_DENSE_USERS:,}. Use method="sparse".'
         )
-    stiff = False
+    stiff, parts = False, problem.model.describe()
+    several = parts.opinion is None and parts.activity is not None and parts.activity.further
+    if several and method == "auto" and has_linear_cost(problem):
+        method = "sparse"
     if method == "dense" or (method == "auto" and users <= _MOST_AUTO_DENSE_USERS):
         decays, states = _decays_and_states(problem)
-        if method == "dense" or states <= _MOST_STIFF_STATES or decays <= _MOST_AUTO_DENSE_DECAYS:
+        gentle = decays <= _MOST_AUTO_DENSE_DECAYS and not (
+            several and states > _MOST_AUTO_DENSE_USERS
+        )
+        if method == "dense" or states <= _MOST_STIFF_STATES or gentle:
             method, gain = "dense", _gain_times_horizon(problem)
             stiff = decays + (gain or 0.0) > STIFF
             stiff = None if gain is None and not stiff and states <= _MOST_STIFF_STATES else stiff
@@ -54,12 +65,19 @@ def choose_method(problem: Problem, method: str = "auto", nodes: int | None = No
     entries = users**2 // 16 + 1 if method == "dense" else users
     if nodes is not None:
         nodes = max(as_count("nodes", nodes, 4), corner_nodes(problem, entries, 1))
-    else:
-        affordable = 2**23 // users**2 if method == "dense" else 2**19 // users
-        nodes = min(max(affordable, 48), 256 if method == "dense" else 512)
-        nodes = max(nodes, 64 * math.ceil(min(problem.turns, 1024) / 16))
-        nodes = min(nodes + corner_nodes(problem, entries, 64), _MOST_NODES)
-    return Method(method, nodes, stiff)
+        return Method(method, nodes, stiff)
+    affordable = 2**23 // users**2 if method == "dense" else 2**19 // users
+    nodes = min(max(affordable, 96 if several else 48), 256 if method == "dense" else 512)
+    turning, plain = _turning_nodes(problem), without_rhythm(problem)
+    averaged = turning > max(nodes, _MOST_RHYTHM_ENTRIES // entries) and has_rhythm(problem)
+    nodes = max(nodes, _turning_nodes(plain) if averaged else turning)
+    return Method(
+        method, min(nodes + corner_nodes(problem, entries, 64), _MOST_NODES), stiff, averaged
+    )
+
+
+def _turning_nodes(problem: Problem) -> int:
+    return 64 * math.ceil(min(problem.turns, 1024) / 16)
 
 
 def corner_nodes(problem: Problem, entries: int, wanted: int) -> int:

@@ -6,6 +6,8 @@ obey scalar equations, solved here over the whole horizon at once; GMRES makes t
 consistent. So every sparse product serves all times, and no rate is too fast for the grid.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,19 +15,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jsdectrl.control.hjb.centred import Centred, Plan
-from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.hjb.time_scales import own_blocks
+from jsdectrl.control.policies.linear import LinearPolicy, ScaleFeedback
 from jsdectrl.control.scales import or_one
 from jsdectrl.errors import Status
 from jsdectrl.numerics.curves import quadrature
 from jsdectrl.numerics.fixed_point import fixed_point
-from jsdectrl.numerics.relaxation import phi, relax
+from jsdectrl.numerics.relaxation import relax, riccati_step
 
 Table = Float[Array, "nodes users"]
 
 
-class _Gains(NamedTuple):
-    own: Table
-    """p."""
+class Gains(NamedTuple):
+    """The part of P that concerns each user alone."""
+
+    blocks: Float[Array, "nodes scales scales users"]
+    """p, between each pair of time scales."""
     spread: Table
     """The diagonal of `Mᵀ diag(p) M`."""
 
@@ -34,39 +39,56 @@ class Decentralised(NamedTuple):
     """The decentralised policy and its mean path. A user's entries are those given its birth."""
 
     times: Float[Array, " nodes"]
-    curvature: Table
-    """p."""
-    spread: Table
-    feedforward: Table
-    """s."""
+    gains: Gains
     mean: Table
     """m."""
+    costate: Table
+    """The mean of `p ξ + s`."""
+    excitation: tuple[Table, ...]
+    """The mean of each further time scale's part of ξ."""
     decay: Table
     """The rate at which a user's own deviation from the mean fades."""
     value: Float[Array, ""]
     converged: Bool[Array, ""]
 
 
-def solve_sparse(problem: Centred, nodes: int) -> Plan:
+def solve_sparse(problem: Centred, nodes: int) -> tuple[Plan, Decentralised]:
     """The policy `u = −g (p ξ + s)`, and its cost but for the covariances between users."""
-    found, g = decentralised(problem, nodes), problem.authority
-    p, centre = found.curvature, jax.vmap(problem.centre)(found.times)
-    policy = LinearPolicy(found.times, g * p, g * (found.feedforward - p * centre))
+    found, g = decentralised(problem, problem.grid(nodes)), problem.authority
+    p, *further = found.gains.blocks[:, 0].swapaxes(0, 1)
+    expected = jax.vmap(problem.centre)(found.times) + found.mean
+    scales = zip(further, found.excitation, strict=True)
+    scales = tuple(ScaleFeedback(g * (gain - p), mean) for gain, mean in scales)
+    offset, scales = g * (found.costate - p * expected), None if problem.linear_cost else scales
     status = jnp.where(found.converged, Status.SOLVED, Status.NO_FIXED_POINT)
-    return Plan(found.value, policy, status)
+    return Plan(
+        found.value, LinearPolicy(found.times, g * p, offset, scales=scales or None), status
+    ), found
 
 
-def decentralised(problem: Centred, nodes: int) -> Decentralised:
-    """Solve on a grid of `nodes` times, to second order in its steps."""
-    times = problem.grid(nodes)
+def feedback_gains(problem: Centred, times: Float[Array, " nodes"]) -> Gains:
+    """Each user's gain on itself, and the cost of each user's events under those gains."""
+    if problem.scales is None:
+        return _first_scale_gains(problem, times)
+    blocks, kernel = own_blocks(problem, times), problem.kernel
+    return Gains(blocks, jax.vmap(partial(kernel.spread, kernel.matches()))(blocks))
+
+
+def decentralised(
+    problem: Centred, times: Float[Array, " nodes"], gains: Gains | None = None
+) -> Decentralised:
+    """Solve on this grid, to second order in its steps, with these gains or the problem's own."""
     lengths, final = jnp.diff(times), problem.cost(problem.end)
     g = jax.vmap(problem.responsive)(times)
     terms, cost = jax.vmap(problem.terms)(times), jax.vmap(problem.cost)(times)
     slope, level = jnp.asarray(terms.slope), jnp.asarray(terms.level)
     own = slope * jax.vmap(lambda t: problem.network(t).diagonal())(times)
-    who = jax.vmap(problem.presence)(times)
-    p, spread = _gains(problem, times)
-    decay = problem.decay - own + g * p
+    who, local = jax.vmap(problem.presence)(times), _first_scale_gains(problem, times)
+    gains = gains or (local if problem.scales is None else feedback_gains(problem, times))
+    # For the mean path p is only a change of variables, which makes each user's equations stable.
+    p, further = local.blocks[:, 0, 0], () if problem.scales is None else problem.kernel.scales[1:]
+    decay, nothing = problem.decay - own + g * p, jnp.zeros_like(problem.initial)
+    excitation = () if problem.scales is None else problem.scales.initial
 
     def through(values: Table) -> Table:
         return jax.vmap(lambda t, row: problem.network(t) @ row)(times, values)
@@ -74,73 +96,84 @@ def decentralised(problem: Centred, nodes: int) -> Decentralised:
     def back(values: Table) -> Table:
         return jax.vmap(lambda t, row: problem.network(t).transposed(row))(times, values)
 
-    def respond(push: Table, load: Table, first: Array, last: Array, births: ArrayLike) -> Array:
+    def respond(push: Table, load: Table, first: Array, last: Array, births: ArrayLike) -> list:
         """m and s under a push on the state and a load on the costate."""
         s = relax(last, lengths, decay, load + p * push, backward=True)
-        return jnp.stack([relax(first, lengths, decay, who.born(push - g * s) + births), s])
+        return [relax(first, lengths, decay, who.born(push - g * s) + births), s]
 
-    alone = respond(
-        jax.vmap(problem.pull)(times) + jax.vmap(problem.through)(times, level),
-        problem.running * cost.slope + terms.linear * spread / 2,
-        problem.initial,
-        problem.terminal * final.slope,
-        who.arriving(1),
-    )
-    # m and s have different units, and the residual must weigh them alike.
-    sizes = jax.lax.stop_gradient(_sizes(alone, p))
+    def excited(sent: Table, firsts: Sequence[Array]) -> list[Table]:
+        return [
+            relax(first, lengths, scale.decay + 0 * p, (scale @ sent.T).T)
+            for scale, first in zip(further, firsts, strict=True)
+        ]
 
-    def network_response(pair: Array) -> Array:
-        m, s = pair * sizes
-        costate, nothing = p * m + who.born(s), jnp.zeros_like(m[0])
-        push, load = through(slope * m) - own * m, slope * back(costate) - own * costate
-        return respond(push, load, nothing, nothing, 0.0) / sizes
+    def further_worth(load: Table, last: Array) -> Table:
+        """What a post is worth through the further scales, under a load on their costates."""
+        costates = (relax(last, lengths, s.decay + 0 * p, load, backward=True) for s in further)
+        return sum(s.transposed(y.T).T for s, y in zip(further, costates, strict=True))  # pyright: ignore
 
-    pair, converged = fixed_point(network_response, alone / sizes)
-    m, s = pair * sizes
+    load = problem.running * cost.slope + terms.linear * gains.spread / 2
+    push = jax.vmap(problem.pull)(times) + jax.vmap(problem.through)(times, level)
+    last = problem.terminal * final.slope
+    alone = respond(push, load, problem.initial - sum(excitation), last, who.arriving(1))
+    if further:
+        alone += [sum(excited(level, excitation)), further_worth(load, last)]
+    # The tables have different units, and the residual must weigh them alike.
+    sizes = jax.lax.stop_gradient(_sizes(jnp.stack(alone), p, problem.closed_loop))
+
+    def network_response(tables: Array) -> Array:
+        m, s, *others = tables * sizes
+        (z, worth), costate = others or (0.0, 0.0), p * m + who.born(s)
+        sent, worth = slope * (m + z), slope * (back(costate) + worth)
+        push, load = through(sent) - own * m, worth - own * costate
+        if not further:
+            return jnp.stack(respond(push, load, nothing, nothing, 0.0)) / sizes
+        running, terminal = problem.running * cost.curvature, problem.terminal * final.curvature
+        found = respond(push, load + running * z, nothing, terminal * z[-1], 0.0)
+        found.append(sum(excited(sent, [nothing] * len(further))))
+        found.append(further_worth(worth + running * (m + z), terminal * (m + z)[-1]))
+        return jnp.stack(found) / sizes
+
+    tables, converged = fixed_point(network_response, jnp.stack(alone) / sizes)
+    m, s, *others = tables * sizes
     m = who.given_birth(m)
+    costate, m, p = p * m + s, m + sum(others[:1]), gains.blocks[:, 0, 0]
     state = jnp.sum(who.born((cost.curvature * m / 2 + cost.slope) * m), axis=1) + cost.level
     jumps = (terms.quadratic * m + terms.linear) * m + terms.constant
-    rest = who.born(g * (p * m + s) ** 2 + terms.diffusion * p + jumps * spread)
-    rest = jnp.sum(rest + who.arriving(2, m) * p, axis=1) / 2
+    rest = who.born(g * costate**2 + terms.diffusion * p + jumps * gains.spread)
+    rest = jnp.sum(rest + who.arriving(2, m) * p, axis=1) / 2 + cost.saturation
     value = jnp.sum(quadrature(times) * (problem.running * state + rest))
     value += problem.terminal * state[-1]
-    return Decentralised(times, p, spread, s, m, decay, value, converged)
+    means = tuple(excited(slope * m + level, excitation))
+    return Decentralised(times, gains, m, costate, means, decay, value, converged)
 
 
-def _sizes(pair: Float[Array, "2 nodes users"], p: Table) -> Float[Array, "2 1 1"]:
-    m, s = jnp.abs(pair).mean(axis=(1, 2))
-    return or_one(jnp.stack([m, s + p.mean() * m]))[:, None, None]
+def _sizes(tables: Float[Array, "kinds nodes users"], p: Table, rate: Array) -> Array:
+    m, s, *others = jnp.abs(tables).mean(axis=(1, 2))
+    m = m + sum(others[:1])
+    sizes = m, s + p.mean() * m, m, rate * (s + p.mean() * m) + sum(others[1:])
+    return or_one(jnp.stack(sizes[: len(tables)]))[:, None, None]
 
 
-def _gains(problem: Centred, times: Float[Array, " nodes"]) -> _Gains:
+def _first_scale_gains(problem: Centred, times: Float[Array, " nodes"]) -> Gains:
     """Step `−p' = load − 2 decay p − g p²` backward, exactly for constant coefficients."""
 
-    def step(later: _Gains, interval: Array) -> tuple[_Gains, _Gains]:
+    def step(later: tuple[Array, Array], interval: Array) -> tuple[tuple[Array, Array], ...]:
         t, length = interval[0], interval[1] - interval[0]
         middle = t + length / 2
         terms, network = problem.terms(middle), problem.network(middle)
         decay = problem.decay - terms.slope * network.diagonal()
 
-        def earlier(spread: Array) -> _Gains:
+        def earlier(spread: Array) -> tuple[Array, Array]:
             load = problem.running * problem.cost(middle).curvature + terms.quadratic * spread
-            p = _riccati_step(later.own, load, decay, problem.responsive(middle), length)
-            return _Gains(p, problem.spread(t, p))
+            p = riccati_step(later[0], load, decay, problem.responsive(middle), length)
+            return p, problem.spread(t, p)
 
-        gains = earlier((later.spread + earlier(later.spread).spread) / 2)
+        gains = earlier((later[1] + earlier(later[1])[1]) / 2)
         return gains, gains
 
     last = problem.terminal * problem.cost(problem.end).curvature
     intervals = jnp.stack([times, jnp.append(times[1:], times[-1])], axis=1)
-    return jax.lax.scan(
-        step, _Gains(last, problem.spread(problem.end, last)), intervals, reverse=True
-    )[1]
-
-
-def _riccati_step(p: Array, load: Array, decay: Array, g: Array, length: Array) -> Array:
-    rate = jnp.sqrt(decay**2 + g * load + 1e-30)
-    span, fade = length * phi(2 * rate * length, 1), jnp.exp(-2 * rate * length)
-    # rate − decay and rate + decay, the smaller of them without cancellation.
-    large = rate + jnp.abs(decay)
-    small = g * load / large
-    below, above = jnp.where(decay > 0, small, large), jnp.where(decay > 0, large, small)
-    return (p * (fade + below * span) + load * span) / (fade + (above + g * p) * span)
+    at_horizon = last, problem.spread(problem.end, last)
+    p, spread = jax.lax.scan(step, at_horizon, intervals, reverse=True)[1]
+    return Gains(p[:, None, None], spread)

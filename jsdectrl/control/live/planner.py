@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jsdectrl.control.hjb.method import choose_method
 from jsdectrl.control.policies.linear import LinearPolicy
-from jsdectrl.control.solve import Solution, choose_method, plan
+from jsdectrl.control.solution import Solution
+from jsdectrl.control.solve import plan
 from jsdectrl.errors import InputError
 from jsdectrl.learning.history import PerUser
 from jsdectrl.learning.opinion.filter import constant
@@ -63,7 +65,7 @@ class Planner:
             lambda model: model.describe().guided.base, self.problem.model.observed(intensity), base
         )
         problem = eqx.tree_at(lambda p: (p.model, p.x0), self.problem, (model, state))
-        value, policy, status = plan(problem, self._method, jnp.asarray(np.float64(t), float), None)
+        value, policy, status = plan(problem, self._method, jnp.asarray(np.float64(t), float))
         unclipped = LinearPolicy(policy.times, policy.gain, policy.offset)
         return Solution(value, unclipped, status, self._method.name)
 

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jsdectrl.baselines.searched import Searched
-from jsdectrl.control.solve import solve
+from jsdectrl.control.solve import hjb_policy
 from jsdectrl.experiments.comparison import Comparison, compare
 from jsdectrl.experiments.figures.settings import (
     CHEAP_RHO,
@@ -76,7 +76,7 @@ def figure2(run: Experiment) -> FigureOutput:
 
 def _compare_methods(problem: Problem, run: Experiment) -> Comparison:
     alone = eqx.tree_at(lambda p: p.model.influence.weights, problem, replace_fn=lambda w: 0 * w)
-    policies: dict[str, Any] = {"hjb": "hjb", "no_network": solve(alone).policy}
+    policies: dict[str, Any] = {"hjb": "hjb", "no_network": hjb_policy(alone)}
     for name, policy in run.policies(problem).items():
         policies[name] = policy
         if name in SEARCHES:

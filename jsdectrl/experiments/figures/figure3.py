@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from jsdectrl.control.solve import solve
+from jsdectrl.control.solve import hjb_policy
 from jsdectrl.experiments.comparison import Comparison, compare
 from jsdectrl.experiments.figures.settings import (
     CHEAP_RHO,
@@ -62,7 +62,7 @@ def _compare_fits(truth: Opinion, rho: float, run: Experiment) -> Comparison:
     for source, events in _SOURCES.items():
         model = truth if events is None else _fitted(truth, events, run)
         planned = paper_problem(model, "LSOG", rho)
-        policies[f"hjb, {source}"] = solve(planned).policy
+        policies[f"hjb, {source}"] = hjb_policy(planned)
         policies[f"cross_entropy, {source}"] = run.search("cross_entropy", planned)
     problem = paper_problem(truth, "LSOG", rho)
     # Five users, as in Figure 2, whose compiled code then serves here too.

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 
-from jsdectrl.control.solve import solve
+from jsdectrl.control.solve import hjb_policy
 from jsdectrl.experiments.figures.settings import (
     CHEAP_RHO,
     Experiment,
@@ -46,7 +46,7 @@ def figure6(run: Experiment) -> FigureOutput:
     for done, (heading, (x0, target)) in enumerate(cases.items()):
         run.progress("Figure 6", done, len(cases))
         problem = paper_problem(model, "LSOG", CHEAP_RHO, x0=x0, target=target, horizon=_HORIZON)
-        path = simulate(problem, solve(problem).policy, key=run.key, paths=1, record=True)
+        path = simulate(problem, hjb_policy(problem), key=run.key, paths=1, record=True)
         times, opinions = np.asarray(path.times), np.asarray(path.states)[0]
         for half, (colour, _) in _HALVES.items():
             cells, theirs = {"case": done + 1, "half": half}, opinions[:, halves == half]

@@ -20,10 +20,10 @@ from jsdectrl.baselines.searched import Searched
 from jsdectrl.control.hjb.method import Method
 from jsdectrl.control.live.controller import Controller
 from jsdectrl.control.policies.foresight import Foresight
-from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.policies.linear import Floor, LinearPolicy, ScaleFeedback
 from jsdectrl.control.policies.replanning import Replanning
 from jsdectrl.control.scales import Units
-from jsdectrl.control.solve import Solution
+from jsdectrl.control.solution import Solution
 from jsdectrl.control.training.affine_policy import AffinePolicy
 from jsdectrl.control.training.neural_policy import NeuralPolicy, ProblemFeatures
 from jsdectrl.control.training.warm_start import Corrected, Start
@@ -144,9 +144,11 @@ KINDS = {
     "propagation_fit": Kind(
         PropagationFit, "model ids clock cascades events log_likelihood converged holdout warnings"
     ),
-    "method": Kind(Method, "name nodes stiff"),
-    "solution": _module(Solution, "value policy status method"),
-    "linear_policy": _module(LinearPolicy, "times gain offset bounds"),
+    "method": Kind(Method, "name nodes stiff averaged"),
+    "solution": _module(Solution, "value policy status method value_error"),
+    "linear_policy": _module(LinearPolicy, "times gain offset bounds floor scales"),
+    "floor": _module(Floor, "inflow decay"),
+    "scale_feedback": _module(ScaleFeedback, "gain mean"),
     "replanning_policy": _module(Replanning, "problem first plans method"),
     "foresight_policy": _module(Foresight, "problem fallback method"),
     "searched_policy": _module(Searched, "policy rollouts costs"),

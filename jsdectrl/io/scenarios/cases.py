@@ -14,8 +14,8 @@ from jsdectrl.control.campaigns.selection import choose_users
 from jsdectrl.control.policies.foresight import check_foreseeable, foresee
 from jsdectrl.control.policies.replanning import replan
 from jsdectrl.control.training.affine_policy import AffinePolicy
+from jsdectrl.control.training.descent import train
 from jsdectrl.control.training.neural_policy import NeuralPolicy
-from jsdectrl.control.training.train import train
 from jsdectrl.errors import InputError
 from jsdectrl.io.scenarios.sources import Arguments, Sources, own_faults
 from jsdectrl.io.scenarios.tables import Best, First, Settings

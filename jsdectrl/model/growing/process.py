@@ -227,6 +227,11 @@ class Growing(Model):
             )
         else:
             dynamics = model.linear_dynamics(start, end, nodes)
+            if dynamics.scales is not None:
+                raise InputError(
+                    "The HJB solvers do not take a growing intensity of several time scales. Give "
+                    "newcomers as a Drift, use one scale, or use jsdectrl.train."
+                )
             first, scale = networks[0], model.kernel.scales[0]
             networks = (lambda t: scale._replace(network=first(t)),)
         fastest = sum(part.rate.max() for part in (self.births, self.links) if part is not None)

@@ -1,5 +1,7 @@
 """A base rate with a periodic rhythm and a drift, in O(users), whose integral is exact."""
 
+from typing import TypeVar
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,10 +12,11 @@ from jsdectrl.errors import InputError
 from jsdectrl.model.checks import Numbers, as_array, as_count, as_per_user, as_scalar, concrete
 from jsdectrl.model.hawkes.base_rate import Authors, BaseRate, PerEvent, Rates, of_authors
 from jsdectrl.model.hawkes.kernel import fade
-from jsdectrl.model.schedule import Time
+from jsdectrl.model.schedule import Time, change_rate
 from jsdectrl.model.zero_rates import guard
 
 _ROUNDING = 1e-4
+Tree = TypeVar("Tree")
 
 
 class Rhythm(eqx.Module):
@@ -187,6 +190,11 @@ class Drift(BaseRate):
         )
         return eqx.tree_at(lambda drift: (drift.lasting, drift.transient), self, parts), never
 
+    def change_rate(self) -> float:
+        """The rhythm's angular frequency, without sampling every user's rate."""
+        period = None if self.rhythm is None else concrete(self.rhythm.period)
+        return 0.0 if period is None else change_rate(self.rhythm, float(period))  # pyright: ignore
+
     def shifted(self, origin: float) -> "Drift":
         """The same rate, on a clock whose time 0 is this one's `origin`."""
         transient = (self.transient.T * fade(1 / self.timescales, origin)).T
@@ -213,3 +221,17 @@ class Drift(BaseRate):
                     f"The base rate is negative at time {t:.3g}. Raise lasting, or give less "
                     "negative transients."
                 )
+
+
+def without_rhythm(tree: Tree) -> Tree:
+    """A model or a problem with each `Rhythm` in it replaced by its mean, which is 1."""
+    return jax.tree.map(lambda part: None if _is_rhythm(part) else part, tree, is_leaf=_is_rhythm)
+
+
+def has_rhythm(tree: object) -> bool:
+    """Whether a model or a problem holds a `Rhythm`."""
+    return any(map(_is_rhythm, jax.tree.leaves(tree, is_leaf=_is_rhythm)))
+
+
+def _is_rhythm(part: object) -> bool:
+    return isinstance(part, Rhythm)

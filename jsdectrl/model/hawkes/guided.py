@@ -2,7 +2,8 @@
 
 The jumps of a scale that the step resolves, and at whose decay the control fades, land in x and
 flow with it. Any other scale's excitation is held level from kick to kick, at its mean over a step,
-and so is the base rate. So the mean of x is right however fast a scale is.
+and so is the base rate. So the mean of x is right however fast a scale is. The variance that
+this levels out is given apart, as `Spikes`.
 """
 
 from typing import NamedTuple
@@ -12,8 +13,8 @@ from jaxtyping import Array, Bool, Float
 
 from jsdectrl.model.hawkes.base_rate import BaseRate
 from jsdectrl.model.hawkes.generations import Excitation, Timing, draw_generations
-from jsdectrl.model.hawkes.kernel import Kernel
-from jsdectrl.model.process import Columns, Kick, Level, Step, column
+from jsdectrl.model.hawkes.kernel import Kernel, Matches
+from jsdectrl.model.process import Columns, Kick, Level, Spikes, Step, column
 from jsdectrl.model.schedule import Time
 from jsdectrl.numerics.relaxation import phi
 
@@ -25,8 +26,14 @@ class Held(NamedTuple):
     """The hidden state: the excitation that x holds level."""
 
     excitation: Excitation
-    initial: Bool[Array, ""]
-    """Whether it is still that of time 0."""
+    length: Float[Array, ""]
+    """That of the last step."""
+    matches: Matches
+
+    @property
+    def initial(self) -> Bool[Array, ""]:
+        """Whether no step has been taken."""
+        return self.length < 0
 
 
 def begin(
@@ -35,7 +42,7 @@ def begin(
     """The first scale takes what the base rate and the further scales leave of x."""
     others = [jnp.broadcast_to(column(row), x.shape) for row in further]
     scales = x - column(base(0.0)) - sum(others), *others
-    return Held(Excitation.starting(kernel, scales), jnp.array(True))
+    return Held(Excitation.starting(kernel, scales), -jnp.ones(()), kernel.matches())
 
 
 def level(base: BaseRate, kernel: Kernel, held: Held, start: Time, end: Time, euler: bool) -> Level:
@@ -50,7 +57,7 @@ def level(base: BaseRate, kernel: Kernel, held: Held, start: Time, end: Time, eu
     ]
     span = jnp.where(length > 0, length, 1)
     rate = jnp.where(length > 0, base.integral(start, span) / span, base(start))
-    return Level(first, column(rate) + sum(means), last, tuple(means[1:]))
+    return Level(first, column(rate) + sum(means), last, tuple(means[1:]), _spikes(kernel, held))
 
 
 def kick(base: BaseRate, kernel: Kernel, held: Held, x: Columns, step: Step) -> Kick:
@@ -74,7 +81,28 @@ def kick(base: BaseRate, kernel: Kernel, held: Held, x: Columns, step: Step) -> 
     )
     new = excitation.scales
     kept = excitation._replace(scales=(jnp.where(resolved, 0, new[0]), *new[1:]))
-    return Kick(sum(new) - sum(old), Held(kept, jnp.array(False)), score)  # pyright: ignore
+    held = held._replace(excitation=kept, length=step.length)
+    return Kick(sum(new) - sum(old), held, score)  # pyright: ignore
+
+
+def _spikes(kernel: Kernel, held: Held) -> Spikes:
+    """Two jumps of 1 overlap by `1 / (ω_k + ω_m)`, and by less once each is held level."""
+    decays = jnp.stack([scale.decay for scale in kernel.scales])
+    z = decays * jnp.maximum(held.length, 0)
+    lost = 1 - jnp.outer(phi(z, 1), phi(z, 1)) / phi(z[:, None] + z, 1)
+    lost = lost.at[0, 0].multiply(z[0] > RESOLVED)
+    overlap, ones = lost / (decays[:, None] + decays), jnp.ones(len(held.excitation.overdue))
+    scales = list(zip(kernel.scales, jnp.diag(lost) / decays, strict=True))
+    # A post's own descendants prolong its spike.
+    own = jnp.minimum(sum(share * scale.diagonal() for scale, share in scales), 0.99)
+    children = sum(share * scale.transposed(ones) for scale, share in scales)
+    sizes = jnp.stack([share * scale.spread(ones).sum() for scale, share in scales]) + 1e-30
+    return Spikes(
+        lambda weights: kernel.spread(held.matches, overlap[..., None] * weights) / (1 - own),
+        sizes / sizes.sum(),
+        jnp.sum(sizes / decays) / sizes.sum(),
+        (children - own) / (2 - 2 * jnp.minimum(jnp.mean(children), 0.99)),
+    )
 
 
 def _scales(kernel: Kernel, held: Held, kick_time: Time, euler: bool) -> tuple[Columns, ...]:

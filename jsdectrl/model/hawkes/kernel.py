@@ -4,6 +4,7 @@ An exponential kernel makes the intensity Markov (Oakes, 1975): each scale's exc
 `dz_k = −ω_k z_k dt + B_k dN`. The methods compute with JAX, or in float64 after `to_numpy`.
 """
 
+from itertools import combinations
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -11,15 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax.core import Tracer
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import concrete
 from jsdectrl.model.network import Network
 from jsdectrl.numerics.radius import spectral_radius
+from jsdectrl.numerics.sparse import product
 
 Values = TypeVar("Values", Array, np.ndarray)
 Ages = Array | np.ndarray | float
+Matches = dict[tuple[int, int], Int[Array, " edges"]]
 
 # Arithmetic on denormal numbers is slow.
 _LEAST_EXPONENT = -200.0
@@ -81,12 +84,22 @@ class Scale(NamedTuple):
 
     def spread(self, gain: Float[Array, " users"]) -> Float[Array, " users"]:
         """As in `Network`."""
-        found = self.network.spread(gain)
-        if self.community is None:
-            return found
-        receive, send = self.community
-        shared = send * jnp.sum(gain * receive**2)
-        return found + send * (2 * self.network.transposed(gain * receive) + shared)
+        return self.network.spread(gain) + self._community_overlap(self, gain)
+
+    def overlap(
+        self, other: "Scale", matches: Int[Array, " edges"], gain: Float[Array, " users"]
+    ) -> Float[Array, " users"]:
+        """The diagonal of `Bᵀ diag(gain) B'`, given the `matches` of the two networks."""
+        weights = self.network.weights * jnp.append(other.network.weights, 0)[matches]
+        found = product(self.network.pattern, weights, gain, transposed=True)
+        return found + self._community_overlap(other, gain)
+
+    def _community_overlap(self, other: "Scale", gain: Array) -> Array | float:
+        if self.community is None or other.community is None:
+            return 0.0
+        (receive, send), theirs = self.community, other.community
+        mixed = theirs.send * self.network.transposed(gain * theirs.receive)
+        return mixed + send * other.transposed(gain * receive)
 
     def dense_spread(self, gain: Array, pulled: Array) -> Float[Array, " users"]:
         """As in `Network`."""
@@ -111,9 +124,29 @@ class Kernel(NamedTuple):
 
     scales: tuple[Scale, ...]
 
+    @property
+    def excites(self) -> bool:
+        """Whether any post can cause another."""
+        return any(scale.network.edges or scale.community for scale in self.scales)
+
     def offspring(self, counts: Values) -> Values:
         """The mean numbers of children of these posts: `Σ_k B_k counts / ω_k`."""
         return sum(scale @ counts / scale.decay for scale in self.scales)  # pyright: ignore
+
+    def matches(self) -> "Matches":
+        """For each pair of scales, where the first's edges lie among the second's."""
+        pairs = combinations(enumerate(self.scales), 2)
+        return {(k, m): one.network.matches(two.network) for (k, one), (m, two) in pairs}
+
+    def spread(
+        self, matches: "Matches", gain: Float[Array, "scales scales users"]
+    ) -> Float[Array, " users"]:
+        """The diagonal of `Σ_km B_kᵀ diag(gain_km) B_m`: what a post adds to a quadratic."""
+        own = sum(scale.spread(gain[k, k]) for k, scale in enumerate(self.scales))
+        return own + 2 * sum(
+            self.scales[k].overlap(self.scales[m], places, gain[k, m])
+            for (k, m), places in matches.items()
+        )  # pyright: ignore[reportReturnType]
 
     def visible(self) -> "Kernel | None":
         """The same in float64, or None where `jit` or `vmap` hides a value."""

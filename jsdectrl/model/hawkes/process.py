@@ -24,6 +24,7 @@ from jsdectrl.model.process import (
     LinearDynamics,
     Model,
     Pace,
+    Scales,
     Step,
     Terms,
     Vector,
@@ -236,5 +237,12 @@ class Hawkes(Model):
         return Pace(decay * (1 + posting.branching), posting.burst_decay)
 
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
-        terms = Terms(slope=1.0, linear=1.0)
-        return LinearDynamics(self.decay, lambda t: self.kernel.scales[0], lambda t: terms)
+        terms, kernel = Terms(slope=1.0, linear=1.0), self.kernel
+        scales = self.further and Scales(kernel, self.initial_excitation(start)[1:])
+        return LinearDynamics(
+            self.decay,
+            lambda t: kernel.scales[0],
+            lambda t: terms,
+            scales=scales or None,
+            floor=True,
+        )

@@ -146,9 +146,9 @@ class Opinion(Model):
             return Terms(slope=rate, quadratic=rate, diffusion=diffusion)
 
         scales, bursts = self.activity.kernel.scales, None
-        if any(scale.network.edges for scale in scales):
-            networks, decays = zip(*((scale.network, scale.decay) for scale in scales), strict=True)
-            bursts = Bursts(networks, decays, intensity.at, closed=self.content == "count")
+        if self.activity.kernel.excites:
+            decays = tuple(scale.decay for scale in scales)
+            bursts = Bursts(scales, decays, intensity.at, closed=self.content == "count")
         transient, converged = intensity.transient, intensity.converged
         return LinearDynamics(
             self.decay, lambda t: self.influence, terms, transient, converged, bursts=bursts

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.scales import Frozen
-from jsdectrl.control.solve import solve
+from jsdectrl.control.solve import hjb_policy
 from jsdectrl.control.training.affine_policy import AffinePolicy
 from jsdectrl.control.training.warm_start import warm_started
 from jsdectrl.errors import InputError, SolveError
@@ -161,7 +161,7 @@ def _first_policy(problem: Problem, policy: Trainable, warm_start: PolicyLike | 
         return policy
     if isinstance(warm_start, str):
         check_choice("warm_start", warm_start, ("hjb",))
-        warm_start = solve(problem).policy
+        warm_start = hjb_policy(problem)
     start: Policy = as_policy(warm_start)
     if start.sees_future:
         raise InputError("A policy that sees the future cannot be a warm start. Use another.")
