@@ -1,6 +1,7 @@
 """A fitted model, with the events that it was fitted to."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, Literal, Self
 
 import equinox as eqx
@@ -9,6 +10,8 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jsdectrl.errors import InputError
+from jsdectrl.learning.activity.auto.course import Course
+from jsdectrl.learning.activity.auto.result import AutoFit
 from jsdectrl.learning.activity.diagnostics import Rates, distance_from_exponential
 from jsdectrl.learning.activity.posterior import Shrinkage
 from jsdectrl.learning.activity.uncertainty import StandardErrors, standard_errors
@@ -18,7 +21,7 @@ from jsdectrl.learning.summary import FitSummary, Holdout, Settings
 from jsdectrl.model.checks import check_choice
 from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.process import Hawkes
-from jsdectrl.model.log import Clock
+from jsdectrl.model.log import Clock, Log
 from jsdectrl.model.network import Network
 from jsdectrl.model.objectives import Objective
 from jsdectrl.model.opinion.process import Opinion
@@ -44,7 +47,7 @@ class Fitted:
     """What `fit` returns.
 
     Attributes:
-        activity: The fitted `Hawkes`.
+        activity: The fitted `Hawkes`. With `model="auto"` its time 0 is the window's end.
         opinion: The fitted `Opinion`, or None if no post has an opinion.
         measurement_noise: The standard deviation of a post's opinion around its author's.
         base_spread: The standard deviation of the base opinion b over the population.
@@ -55,11 +58,14 @@ class Fitted:
         addressees: For each event the user addressed, as in `Log`.
         reading: What was read, as in `Log`.
         log_likelihood: Of the events under `activity`, with no penalty.
-        branching_ratio: The spectral radius of `B / ω₁`.
+        branching_ratio: The spectral radius of `B / ω₁`, summed over any further time scales.
+            Rhythm and drift do not count.
         converged: Whether every search reached its maximum.
         warnings: Reasons to doubt the fit, as sentences.
         holdout: If asked for, the score of the last events under a fit to the others.
         settings: Where the edges came from, and the shrinkage that was chosen.
+        sequences: For each event its sequence, as in `Log`.
+        auto: The terms of the automatic model. Their form may change between releases.
     """
 
     activity: Hawkes = field(repr=False)
@@ -78,6 +84,23 @@ class Fitted:
     warnings: tuple[str, ...]
     holdout: Holdout | None
     settings: Settings = field(repr=False)
+    sequences: Int[np.ndarray, " events"] | None = field(default=None, repr=False)
+    auto: AutoFit | None = field(default=None, repr=False)
+
+    def activity_at(self, t: float | None = None) -> Hawkes:
+        """The activity from t on, given the events up to and at t. Its time 0 is t.
+
+        Args:
+            t: By default the window's end. Past it, nobody is taken to have posted since.
+        """
+        if np.ndim(now := self._times(t)):
+            raise InputError(f"t is {t!r:.60}. Give one time.")
+        if self.auto is not None:
+            return (
+                self.activity if now == self.events.horizon else self._course.model_at(float(now))
+            )
+        old = self.activity
+        return Hawkes(old.base, old.excitation, old.decay, initial=self.intensity_at(now))
 
     def intensity_at(self, t: ArrayLike | None = None) -> Float[np.ndarray, "*times users"]:
         """Each user's intensity just after t, given the events up to and at t.
@@ -86,8 +109,12 @@ class Fitted:
             t: A time or an array of them; by default the window's end. Past the end, nobody is
                 taken to have posted since.
         """
-        rates, times = Rates.of(self.activity), self._times(t)
-        rows = [rates.intensity(self.events, t) for t in times.ravel()]
+        times = self._times(t)
+        if self.auto is None:
+            rates_at = partial(Rates.of(self.activity).intensity, self.events)
+        else:
+            rates_at = self._course.rates_at
+        rows = [rates_at(t) for t in times.ravel()]
         return np.reshape(rows, (*times.shape, self.activity.users))
 
     def opinion_at(self, t: ArrayLike | None = None) -> Float[np.ndarray, "*times users"]:
@@ -101,15 +128,20 @@ class Fitted:
 
         By the time-rescaling theorem they are independent and Exp(1) under the right model. The
         window's end cuts off long waits, so they come out short where users have few events each.
+        Rows that were merged into one post have one residual, and a sequence's first post none.
 
         Args:
             merged: Take all users as one stream, which has no such bias.
         """
+        if self.auto is not None:
+            return self._course.residuals(merged)
         rates = Rates.of(self.activity)
         return rates.merged_residuals(self.events) if merged else rates.residuals(self.events)
 
     def standard_errors(self) -> StandardErrors:
         """Those of the activity's `base`, `excitation` (a SciPy array) and `decay`."""
+        if self.auto is not None:
+            return self._course.standard_errors(self.activity.excitation.to_scipy())
         shrinkage, estimated = self.settings["shrinkage"], self.settings["decay_estimated"]
         rates = Rates.of(self.activity)
         return standard_errors(rates, self.events, Shrinkage(**shrinkage), estimated)
@@ -149,6 +181,8 @@ class Fitted:
         x0: Any = model.initial
         if guide == "opinion" or (guide == "auto" and self.opinion is not None):
             model, x0 = self._opinion_model().observed(x0), self.opinion_at()
+        elif self.auto is not None:
+            x0 = model.rest(0.0) + model.initial_excess(0.0)
         return Problem(model, objective, x0, horizon, controlled, bounds=bounds)
 
     def stabilized(self) -> Self:
@@ -175,6 +209,11 @@ class Fitted:
         """The fit in a few plain values, fit for JSON."""
         users, events = self.activity.users, len(self.events)
         cheap = self.settings["decay_estimated"] and users <= _SUMMARY_USERS
+        model, decay_stderr = self.settings.get("model", "hawkes"), None
+        if self.auto is not None:
+            decay_stderr = self.auto.decay_error
+        elif cheap and events <= _SUMMARY_EVENTS:
+            decay_stderr = self.standard_errors().decay
         opinion = self.opinion and {
             "decay": float(self.opinion.decay),
             "noise": float(np.mean(np.asarray(self.opinion.noise))),
@@ -183,6 +222,7 @@ class Fitted:
             "stderr": self.settings["opinion_stderr"],
         }
         return {
+            "model": model,
             "users": users,
             "events": events,
             "edges": self.activity.excitation.edges,
@@ -190,12 +230,11 @@ class Fitted:
             "log_likelihood": self.log_likelihood,
             "branching_ratio": self.branching_ratio,
             "decay": float(self.activity.decay),
-            "decay_stderr": (
-                self.standard_errors().decay if cheap and events <= _SUMMARY_EVENTS else None
-            ),
+            "decay_stderr": decay_stderr,
             "time_unit": self.clock.unit,
             "shrinkage": self.settings["shrinkage"],
             "residual_distance": distance_from_exponential(self.residuals(merged=True)),
+            "structure": self.auto.structure if self.auto and model == "auto" else None,
             "opinion": opinion,
             "holdout": self.holdout,
             "converged": self.converged,
@@ -215,8 +254,13 @@ class Fitted:
     def _present_activity(self) -> Hawkes:
         if self.branching_ratio >= 1:
             raise InputError(explosion_warning(self.branching_ratio))
-        old = self.activity
-        return Hawkes(old.base, old.excitation, old.decay, initial=self.intensity_at())
+        return self.activity_at()
+
+    @cached_property
+    def _course(self) -> Course:
+        assert self.auto is not None
+        columns = {"addressees": self.addressees, "sequences": self.sequences}
+        return Course(self.auto, Log(self.events, self.ids, self.clock, **columns))
 
     def _opinion_model(self) -> Opinion:
         if self.opinion is None:

@@ -8,14 +8,13 @@ import scipy.sparse as sp
 
 from jsdectrl.errors import InputError
 from jsdectrl.learning.activity.candidates import Candidates, find_candidates
-from jsdectrl.learning.activity.diagnostics import held_out
-from jsdectrl.learning.activity.fit import ActivityFit, fit_activity
+from jsdectrl.learning.activity.estimate import ActivityFitter
 from jsdectrl.learning.fitted import Fitted, explosion_warning
 from jsdectrl.learning.history import cut_before_last, events_until
 from jsdectrl.learning.opinion.filter import holdout_errors
 from jsdectrl.learning.opinion.fit import OpinionFit, fit_opinion
-from jsdectrl.learning.summary import Holdout
-from jsdectrl.model.checks import as_scalar
+from jsdectrl.learning.summary import Holdout, ModelName
+from jsdectrl.model.checks import as_scalar, check_choice
 from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Log
@@ -28,8 +27,11 @@ def fit(
     network: NetworkLike | None = None,
     decay: float | None = None,
     *,
+    model: ModelName = "hawkes",
     holdout: float | None = None,
     opinion_decay: float | None = None,
+    drift_line: float | None = None,
+    skip_outages: bool = False,
     progress: Progress = silent,
 ) -> Fitted:
     """Fit the activity and, if the posts carry opinions, the opinions, in O(events × degree).
@@ -43,33 +45,36 @@ def fit(
             `[i, j]` lets j affect i. Weights are ignored. By default the log's network, and without
             one the edges are inferred.
         decay: ω₁, if it is known.
+        model: "hawkes" is the paper's: one decay and constant base rates. "auto" adds what
+            held-out posts favour of several time scales, replies, rhythm, drift and newcomers.
         holdout: A share of the events, such as 0.2. A second fit leaves out the last ones and is
             scored on them, in `Fitted.holdout`. The model returned is still that of all events.
         opinion_decay: ω₂, if it is known.
+        drift_line: For "auto", the mean delay beyond which a rise in the rate counts as drift,
+            which a control does not move, and not as excitation. By default a day.
+        skip_outages: For "auto", leave out the long silences in which the log was not kept.
         progress: Called as the work goes on.
     """
     log = _as_log(events, network)
     events = log.events
     decay, opinion_decay = _rate("decay", decay), _rate("opinion_decay", opinion_decay)
+    drift_line = _rate("drift_line", drift_line)
+    _check_options(model, decay, drift_line, skip_outages)
     cut = None if holdout is None else _cut(events, holdout)
     allowed = None if log.network is None else log.network.to_scipy()
     candidates = find_candidates(events, allowed, log.addressees)
+    fitter = ActivityFitter(log, candidates, model, decay, drift_line, skip_outages, progress)
 
-    def fit_both(events: Events) -> tuple[ActivityFit, Hawkes, OpinionFit | None]:
-        found = fit_activity(events, candidates, decay, progress)
-        base, offspring, rate = found.rates
-        activity = Hawkes(base, offspring * rate, rate)
+    def fit_opinions(events: Events, activity: Hawkes) -> OpinionFit | None:
         if events.marks is None or np.isnan(events.marks).all():
-            return found, activity, None
-        edges = _opinion_edges(events, candidates, allowed, offspring)
-        opinions = fit_opinion(events, activity, edges, decay=opinion_decay, progress=progress)
-        return found, activity, opinions
+            return None
+        edges = _opinion_edges(events, candidates, allowed, activity)
+        return fit_opinion(events, activity, edges, decay=opinion_decay, progress=progress)
 
     scores = None
     if holdout is not None and cut is not None:
-        found, _, opinions = fit_both(events_until(events, cut))
-        scores = held_out(found.rates, found.typical_own, events, cut, holdout)
-        if opinions is not None:
+        activity, scores = fitter.held_out(cut, holdout)
+        if (opinions := fit_opinions(events_until(events, cut), activity)) is not None:
             scores["opinion"] = holdout_errors(
                 opinions.model,
                 opinions.measurement_noise,
@@ -77,7 +82,8 @@ def fit(
                 cut,
                 base_spread=opinions.base_spread,
             )
-    found, activity, opinions = fit_both(events)
+    found = fitter.whole()
+    activity, opinions = found.activity, fit_opinions(events, found.activity)
     ratio = activity.branching_ratio
     warnings = [explosion_warning(ratio)] * (ratio >= 1) + found.warnings + _doubts(scores)
     return Fitted(
@@ -90,13 +96,16 @@ def fit(
         clock=log.clock,
         network=log.network,
         addressees=log.addressees,
+        sequences=log.sequences,
         reading=log.reading,
         log_likelihood=found.log_likelihood,
         branching_ratio=ratio,
         converged=found.converged and (opinions is None or bool(opinions.converged)),
         warnings=(*warnings, *(opinions.warnings if opinions else ())),
         holdout=scores,
+        auto=found.auto,
         settings={
+            "model": model,
             "network": candidates.origin,
             "decay_estimated": decay is None,
             "shrinkage": asdict(found.shrinkage),
@@ -130,6 +139,19 @@ def _as_log(source: Any, network: Any) -> Log:
     return Log(events, tuple(map(str, range(users))), network=network)
 
 
+def _check_options(
+    model: ModelName, decay: float | None, drift_line: float | None, skip_outages: bool
+) -> None:
+    check_choice("model", model, ("hawkes", "auto"))
+    if model == "auto" and decay is not None:
+        raise InputError(
+            'model="auto" chooses its own decays. Leave decay out, or use model="hawkes".'
+        )
+    if model != "auto" and (drift_line is not None or skip_outages):
+        name = "skip_outages" if skip_outages else "drift_line"
+        raise InputError(f'{name} belongs to model="auto". Ask for that model, or leave it out.')
+
+
 def _rate(name: str, value: Any) -> float | None:
     if value is None:
         return None
@@ -150,12 +172,15 @@ def _cut(events: Events, share: Any) -> float:
 
 
 def _opinion_edges(
-    events: Events, candidates: Candidates, allowed: sp.csr_array | None, offspring: sp.csr_array
+    events: Events, candidates: Candidates, allowed: sp.csr_array | None, activity: Hawkes
 ) -> Network:
     """The activity's edges, but for the users' own, which only a given network can allow."""
     if candidates.origin == "given" and allowed is not None:
         return Network(allowed)
-    edges = sp.csr_array(offspring if candidates.inferred else candidates.within(events), copy=True)
+    if candidates.inferred:
+        edges = sp.csr_array(sum(scale.network for scale in activity.kernel.to_numpy().scales))  # pyright: ignore
+    else:
+        edges = sp.csr_array(candidates.within(events), copy=True)
     edges.setdiag(0)
     edges.eliminate_zeros()
     return Network(edges)

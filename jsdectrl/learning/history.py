@@ -13,6 +13,8 @@ from jsdectrl.numerics.sparse import ranges
 PerEvent = Float[np.ndarray, " events"]
 PerUser = Float[np.ndarray, " users"]
 Indices = Int[np.ndarray, " indices"]
+Windows = Float[np.ndarray, "windows 2"]
+"""The start and the end of each stretch of time that was observed, in order."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,12 @@ class History:
         """The chosen posts."""
         columns = "times", "users", "marks", "ticks", "order"
         return replace(self, **{name: getattr(self, name)[chosen] for name in columns})
+
+    def inside(self, windows: Windows) -> Self:
+        """Without the posts that open a window after the start: nothing before them was seen."""
+        opens = windows[np.searchsorted(windows[:, 1], self.times), 0]
+        chosen = (self.times > opens) | (opens == self.start)
+        return self if chosen.all() else self.only(chosen)
 
     @cached_property
     def counts(self) -> Int[np.ndarray, " users"]:
@@ -117,6 +125,11 @@ def events_until(events: Events, cut: float) -> Events:
     marks = None if events.marks is None else events.marks[kept]
     window = {"start": events.start, "population": events.population}
     return Events(events.times[kept], events.users[kept], cut, marks, **window)
+
+
+def windows_until(windows: Windows, cut: float) -> Windows:
+    """What was observed up to the cut."""
+    return np.minimum(windows[windows[:, 0] <= cut], cut)
 
 
 def cut_before_last(events: Events, share: float) -> float | None:

@@ -1,8 +1,10 @@
 """The keys of the plain mappings in which a fit describes itself."""
 
-from typing import Any, NotRequired, TypedDict
+from typing import Any, Literal, NotRequired, TypedDict
 
 from jsdectrl.learning.activity.candidates import EdgeOrigin
+
+ModelName = Literal["hawkes", "auto"]
 
 
 class Holdout(TypedDict):
@@ -27,9 +29,70 @@ class Holdout(TypedDict):
     opinion: NotRequired[dict[str, float | None]]
 
 
+class PartScore(TypedDict):
+    """Whether a part was kept, and the held-out log-likelihood a post that it added, if tried."""
+
+    kept: bool
+    gain: float | None
+
+
+class KernelScale(TypedDict):
+    """At one decay, the posts that an average post brings by each route. Drift is not causal."""
+
+    decay: float
+    causal: bool
+    own: float
+    replies: float
+    network: float
+    community: float
+
+
+class RhythmShape(TypedDict):
+    """The factors on equal bins from model time 0, and the share of the posts that they move."""
+
+    period: float
+    factors: list[float]
+    share: float
+
+
+class DriftCourse(TypedDict):
+    """At some times, the rate of all posts, and all users' base rate without the rhythm."""
+
+    times: list[float]
+    posts: list[float]
+    base: list[float]
+
+
+class Structure(TypedDict):
+    """What `model="auto"` found. Times are model times.
+
+    Attributes:
+        parts: Which parts of the model were kept.
+        shares: Of the posts, by cause. They add up to 1.
+        kernel: The time scales, fastest first.
+        drift_line: The mean delay beyond which a rise counts as drift, and not as excitation.
+        outages: The start and the end of each long silence.
+        resolution: The step to which times are rounded, if that makes posts tie.
+        posts: Their number. It is less than that of the events if rows were merged.
+    """
+
+    parts: dict[str, PartScore]
+    shares: dict[str, float]
+    kernel: list[KernelScale]
+    rhythm: RhythmShape | None
+    drift: DriftCourse | None
+    drift_line: float | None
+    outages: list[list[float]]
+    outages_skipped: bool
+    resolution: float | None
+    sequences: int
+    posts: int
+
+
 class Settings(TypedDict):
     """Where a fit's edges came from, and what it chose."""
 
+    model: NotRequired[ModelName]
     network: EdgeOrigin
     decay_estimated: bool
     shrinkage: dict[str, float]
@@ -44,9 +107,11 @@ class FitSummary(TypedDict):
         decay_stderr: None if the decay was given or the log is large.
         shrinkage: The strengths of the priors, in events.
         residual_distance: The Kolmogorov-Smirnov distance of the merged residuals from Exp(1).
+        structure: What the automatic fit found, or None for the paper's model.
         opinion: The opinion model's decay and noises.
     """
 
+    model: ModelName
     users: int
     events: int
     edges: int
@@ -58,6 +123,7 @@ class FitSummary(TypedDict):
     time_unit: str
     shrinkage: dict[str, float]
     residual_distance: float
+    structure: Structure | None
     opinion: dict[str, Any] | None
     holdout: Holdout | None
     converged: bool

@@ -27,6 +27,9 @@ from jsdectrl.control.solution import Solution
 from jsdectrl.control.training.affine_policy import AffinePolicy
 from jsdectrl.control.training.neural_policy import NeuralPolicy, ProblemFeatures
 from jsdectrl.control.training.warm_start import Corrected, Start
+from jsdectrl.learning.activity.auto.intensity.posts import Recording
+from jsdectrl.learning.activity.auto.intensity.terms import Term
+from jsdectrl.learning.activity.auto.result import AutoFit
 from jsdectrl.learning.cascades.fit import PropagationFit
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.model.events import Events
@@ -106,10 +109,14 @@ def _network_parts(network: Network) -> dict[str, Any]:
     }
 
 
-def _network(row_starts: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> Network:
-    matrix = sp.csr_array((weights, columns, row_starts), shape=(len(row_starts) - 1,) * 2)
+def _matrix(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray) -> sp.csr_array:
+    matrix = sp.csr_array((data, indices, indptr), shape=(len(indptr) - 1,) * 2)
     matrix.check_format()
-    return Network(matrix)
+    return matrix
+
+
+def _network(row_starts: np.ndarray, columns: np.ndarray, weights: np.ndarray) -> Network:
+    return Network(_matrix(row_starts, columns, weights))
 
 
 def _controller_parts(controller: Controller) -> dict[str, Any]:
@@ -139,8 +146,12 @@ KINDS = {
     "fit": Kind(
         Fitted,
         "activity opinion measurement_noise base_spread events ids clock network addressees "
-        "reading log_likelihood branching_ratio converged warnings holdout settings",
+        "reading log_likelihood branching_ratio converged warnings holdout settings sequences auto",
     ),
+    "auto_fit": Kind(AutoFit, "terms brought rhythm memory recording decays decay_error structure"),
+    "term": Kind(Term, "source decay causal weight error"),
+    "recording": Kind(Recording, "resolution merged skipped"),
+    "matrix": Kind(sp.csr_array, "row_starts=indptr columns=indices weights=data", _matrix),
     "propagation_fit": Kind(
         PropagationFit, "model ids clock cascades events log_likelihood converged holdout warnings"
     ),

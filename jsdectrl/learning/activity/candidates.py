@@ -40,16 +40,16 @@ def find_candidates(
     if network is None:
         if users > _FEW_USERS or users * len(events) > _ALL_PAIRS_WORK:
             return Candidates("screened", _screen)
-        everyone = _edges(*np.divmod(np.arange(users**2), users), users)
+        everyone = edge_matrix(*np.divmod(np.arange(users**2), users), users)
         return Candidates("all pairs", lambda _: everyone)
     entries = network.tocoo()
-    given = _edges(entries.row, entries.col, users)
+    given = edge_matrix(entries.row, entries.col, users)
     if addressees is not None:
 
         def addressed(early: Events) -> sp.csr_array:
             to = addressees[: len(early)]
             authors, to = early.users[to >= 0], to[to >= 0]
-            return given * _edges(np.r_[authors, to], np.r_[to, authors], users)
+            return given * edge_matrix(np.r_[authors, to], np.r_[to, authors], users)
 
         # Edges that later posts reveal must not help to predict those posts.
         if addressed(events).nnz == given.nnz:
@@ -57,7 +57,8 @@ def find_candidates(
     return Candidates("given", lambda _: given)
 
 
-def _edges(rows: Indices, columns: Indices, users: int) -> sp.csr_array:
+def edge_matrix(rows: Indices, columns: Indices, users: int) -> sp.csr_array:
+    """The edges from the columns to the rows, and each user's own."""
     own = np.arange(users)
     places = np.r_[rows, own], np.r_[columns, own]
     return sp.csr_array((np.ones(len(places[0]), bool), places), shape=(users, users))
@@ -92,7 +93,7 @@ def _screen(events: Events) -> sp.csr_array:
         effects, causes = effects[direct], causes[direct]
         pairs = users[effects] * len(counts) + users[causes]
         found.append(_surprising(pairs, places[effects] - places[causes], counts, reach))
-    return _edges(*np.divmod(np.concatenate(found), len(counts)), len(counts))
+    return edge_matrix(*np.divmod(np.concatenate(found), len(counts)), len(counts))
 
 
 def _surprising(pairs: Indices, lags: Indices, counts: Indices, reach: int) -> Indices:

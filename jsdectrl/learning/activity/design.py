@@ -8,6 +8,7 @@ The parameters are the receivers' base rates, then each edge's offspring `B[i, j
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +19,7 @@ from jsdectrl.learning.history import (
     Indices,
     PerEvent,
     PerUser,
+    Windows,
     latest_source_posts,
     ranges,
 )
@@ -28,6 +30,23 @@ Parameters = Float[np.ndarray, " receivers+edges"]
 PerEdge = Float[np.ndarray, " edges"]
 
 _SAMPLE_WORK, _MOST_WORK, _SAMPLE_USERS = 3e6, 16e6, 200
+
+
+class LinearIntensity(Protocol):
+    """An intensity that is affine in its parameters, the first of which are base rates."""
+
+    @property
+    def owners(self) -> Indices: ...
+
+    @property
+    def compensators(self) -> Parameters: ...
+
+    @property
+    def receivers(self) -> int: ...
+
+    def rates(self, parameters: Parameters) -> PerEvent: ...
+
+    def transposed(self, weights: PerEvent) -> Parameters: ...
 
 
 @dataclass(frozen=True)
@@ -73,68 +92,118 @@ class Design:
 
 
 class KernelSums:
-    """Sums of the kernel over each user's posts. The blocks of receivers share the last ones."""
+    """Sums of the kernel over each user's posts, which the blocks of receivers share.
 
-    def __init__(self, history: History) -> None:
-        self.history, self.length = history, history.horizon - history.start
-        self._last: tuple[float, PerEvent, PerUser] | None = None
+    Args:
+        history: The posts that excite.
+        windows: The stretches of time that were observed, if not the history's one.
+        decays: For how many decays the sums are remembered.
+    """
 
-    def at(self, decay: float) -> tuple[PerEvent, PerUser]:
-        """`Σ exp(−decay × age)` over the author's posts just after each post, and for each user the
-        sum over its posts of the share of the kernel that lies inside the window."""
-        if self._last is None or self._last[0] != decay:
-            history = self.history
-            traces = recur(fade(decay, history.gaps), np.ones(len(history.times)))
-            inside = decay * fade_integral(decay, history.horizon - history.times)
-            self._last = decay, traces, history.total(inside)
-        return self._last[1:]
+    def __init__(self, history: History, windows: Windows | None = None, decays: int = 1) -> None:
+        self.history = self.scored = history
+        self.windows, self.longest = windows, history.horizon - history.start
+        self.length, self._ends = history.horizon - history.start, history.horizon
+        if windows is not None:
+            self.scored = history.inside(windows)
+            self.length, self.longest = float(np.diff(windows).sum()), float(np.diff(windows).max())
+            self._ends = windows[np.searchsorted(windows[:, 1], history.times), 1]
+        self._traces: dict[float, PerEvent] = {}
+        self._inside: dict[float, PerUser] = {}
+        self._decays = decays
+
+    def traces(self, decay: float) -> PerEvent:
+        """`Σ exp(−decay × age)` over the author's posts, just after each post."""
+        if decay not in self._traces:
+            if len(self._traces) >= self._decays:
+                del self._traces[next(iter(self._traces))]
+            gaps = self.history.gaps
+            self._traces[decay] = recur(fade(decay, gaps), np.ones(len(gaps)))
+        return self._traces[decay]
+
+    def inside(self, decay: float) -> PerUser:
+        """The sum over each user's posts of the share of the kernel that lies in their window."""
+        if decay not in self._inside:
+            shares = decay * fade_integral(decay, self._ends - self.history.times)
+            self._inside[decay] = self.history.total(shares)
+        return self._inside[decay]
 
 
 class EdgePairs:
     """For some receivers' edges, each post that directly follows one of the edge's source.
 
+    Args:
+        sums: Of the sources' posts.
+        edges: `[i, j]` lets j excite i.
+        receivers: The rows of `edges` to take.
+        targets: The receivers' posts, if they are not the scored ones of `sums`.
+
     Attributes:
-        events: The receivers' events, as places in the history.
+        events: The receivers' events, as places in `targets`.
         owners: For each of them its receiver, as a place in `receivers`.
         rows: For each edge its receiver, as a place in `receivers`.
         own: Which edges lead from a user to itself.
     """
 
-    def __init__(self, sums: KernelSums, edges: sp.csr_array, receivers: Indices) -> None:
+    def __init__(
+        self,
+        sums: KernelSums,
+        edges: sp.csr_array,
+        receivers: Indices,
+        targets: History | None = None,
+    ) -> None:
         self.sums, self.receivers, history = sums, receivers, sums.history
-        degrees, counts = np.diff(edges.indptr)[receivers], history.counts[receivers]
+        self.targets = targets = targets or sums.scored
+        degrees, counts = np.diff(edges.indptr)[receivers], targets.counts[receivers]
         self.edges = ranges(edges.indptr[receivers], degrees)
         self.sources = edges.indices[self.edges]
         self.rows = np.repeat(np.arange(len(receivers)), degrees)
         self.own = receivers[self.rows] == self.sources
-        self.events = ranges(history.starts[receivers], counts)
+        self.events = ranges(targets.starts[receivers], counts)
         self.owners = np.repeat(np.arange(len(receivers)), counts)
-        self.gaps = history.gaps[self.events]
+        self.gaps = targets.gaps[self.events]
 
         into = receivers[self.rows]
-        edge, effect, self._causes = latest_source_posts(history, history, into, self.sources)
-        shift = np.cumsum(counts) - counts - history.starts[receivers]
+        edge, effect, self._causes = latest_source_posts(targets, history, into, self.sources)
+        shift = np.cumsum(counts) - counts - targets.starts[receivers]
         places = effect + shift[self.rows][edge]
         ends = np.r_[0, np.cumsum(np.bincount(edge, minlength=len(self.edges)))]
         self._pattern = places.astype(np.int32), ends.astype(np.int32)
-        times = history.times[effect]
+        times = targets.times[effect]
         self._lags = times - history.times[self._causes]
         self._steps = np.where(edge[1:] == edge[:-1], np.diff(times), np.inf)
 
     def at(self, decay: float, power: int = 1) -> Design:
         """The design at this decay, with its entries raised to a power."""
-        traces, inside = self.sums.at(decay)
+        lengths = np.full(len(self.receivers), self.sums.length)
+        compensators = np.r_[lengths, self.sums.inside(decay)[self.sources]]
+        return Design(self.owners, *self._jumps(decay, power), compensators)
+
+    def excitation(self, decay: float, offspring: PerEdge) -> PerEvent:
+        """What the edges add to the intensity at each event."""
+        jumps, carry = self._jumps(decay, 1)
+        return np.maximum(carry(jumps @ offspring), 0)
+
+    def compensator_rises(self, decay: float, offspring: PerEdge) -> PerEvent:
+        """The integral of `excitation` since the receiver's last event.
+
+        It is the offspring of the sources' posts in that time, less the rise in those still due.
+        """
+        due = self.excitation(decay, offspring) / decay
+        before = np.where(np.isinf(self.gaps), 0, np.roll(due, 1))
+        return self._source_counts() @ offspring - due + before
+
+    def _jumps(self, decay: float, power: int) -> tuple[sp.csc_array, Recurrence]:
         entries = fade(power * decay, self._lags)
-        entries *= ((decay * traces) ** power)[self._causes]
+        entries *= (decay * self.sums.traces(decay)[self._causes]) ** power
         # A jump is only what the recurrence does not bring from the edge's last pair.
         brought = fade(power * decay, self._steps)
         brought *= entries[:-1]
         entries[1:] -= brought
-        compensators = np.r_[np.full(len(self.receivers), self.sums.length), inside[self.sources]]
-        carry = Recurrence(np.where(np.isinf(self.gaps), 0, fade(power * decay, self.gaps)))
-        return Design(self.owners, self._matrix(entries), carry, compensators)
+        kept = np.where(np.isinf(self.gaps), 0, fade(power * decay, self.gaps))
+        return self._matrix(entries), Recurrence(kept)
 
-    def source_counts(self) -> sp.csc_array:
+    def _source_counts(self) -> sp.csc_array:
         """For each event and edge, the number of the source's posts since the receiver's last."""
         history = self.sums.history
         posts = self._causes - history.starts[history.users[self._causes]] + 1.0
@@ -145,12 +214,17 @@ class EdgePairs:
         return sp.csc_array((values, *self._pattern), shape=(len(self.events), len(self.edges)))
 
 
-def receiver_blocks(history: History, edges: sp.csr_array) -> list[Indices]:
+def edge_work(history: History, edges: sp.csr_array) -> int:
+    """About how many numbers the design of one decay holds."""
+    counts, entries = history.counts, edges.tocoo()
+    pairs = np.minimum(counts[entries.row], counts[entries.col]).sum()
+    return int(pairs + 5 * (edges.nnz + counts.sum()))
+
+
+def receiver_blocks(history: History, edges: sp.csr_array, decays: int = 1) -> list[Indices]:
     """Split the users into blocks of bounded work, each a fair sample that ignores their names."""
     counts, users = history.counts, history.population
-    entries = edges.tocoo()
-    work = np.minimum(counts[entries.row], counts[entries.col]).sum()
-    work += 5 * (edges.nnz + counts.sum())
+    entries, work = edges.tocoo(), decays * edge_work(history, edges)
     wanted = min(np.ceil(work / _SAMPLE_WORK), users // _SAMPLE_USERS)
     blocks = int(np.clip(max(np.ceil(work / _MOST_WORK), wanted), 1, users))
     source_posts = np.bincount(entries.row, counts[entries.col], users)

@@ -54,10 +54,7 @@ class Rates(NamedTuple):
         for block, parameters in self.blocks(history):
             offspring, first = parameters[len(block.receivers) :], np.isinf(block.gaps)
             waits = np.where(first, history.times[block.events] - events.start, block.gaps)
-            # The excitation's share of the compensator since the last event: the offspring of the
-            # sources' posts in that time, less the rise in the offspring that are still due.
-            due = block.at(self.decay).excitation(offspring) / self.decay
-            excited = block.source_counts() @ offspring - due + np.where(first, 0, np.roll(due, 1))
+            excited = block.compensator_rises(self.decay, offspring)
             result[history.order[block.events]] = parameters[block.owners] * waits + excited
         return np.maximum(result, 0)
 
@@ -87,13 +84,30 @@ def held_out(rates: Rates, typical_own: float, events: Events, cut: float, share
     offspring = rates.offspring.copy()
     offspring.setdiag(np.where(new, typical_own, offspring.diagonal()))
     rates = Rates(np.where(new, rates.base[known].mean(), rates.base), offspring, rates.decay)
-    steady = np.where(new, before[known].mean(), before) / (cut - events.start)
-    poisson = after[after > 0] @ np.log(steady[after > 0]) - steady.sum() * (events.horizon - cut)
+    score = rates.log_likelihood(events) - rates.log_likelihood(early)
+    lengths = cut - events.start, events.horizon - events.start
+    return poisson_holdout(before, before + after, *lengths, score, cut, share)
+
+
+def poisson_holdout(
+    before: PerUser,
+    total: PerUser,
+    fitted: float,
+    whole: float,
+    score: float,
+    cut: float,
+    share: float,
+) -> Holdout:
+    """A held-out score beside Poisson's, from the counts and the time to the cut and in all."""
+    after = total - before
+    new = (before == 0) & (after > 0)
+    steady = np.where(new, before[before > 0].mean(), before) / fitted
+    poisson = after[after > 0] @ np.log(steady[after > 0]) - steady.sum() * (whole - fitted)
     return {
         "share": share,
         "cut": cut,
         "events": int(after.sum()),
         "new_users": int(new.sum()),
-        "log_likelihood": rates.log_likelihood(events) - rates.log_likelihood(early),
+        "log_likelihood": score,
         "poisson_log_likelihood": float(poisson),
     }

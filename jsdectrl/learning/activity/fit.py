@@ -18,11 +18,11 @@ from jsdectrl.learning.activity.tuning import (
     refine_decay,
     scan_decay,
 )
-from jsdectrl.learning.history import History, cut_before_last, events_until
+from jsdectrl.learning.history import History, Windows, cut_before_last, events_until, windows_until
 from jsdectrl.model.events import Events
 from jsdectrl.progress import Progress
 
-_VALIDATION_SHARE, _FEW_EVENTS, _NEGLIGIBLE_SHARE, _FLAT = 0.2, 50, 0.01, 3.0
+VALIDATION_SHARE, FEW_EVENTS, _NEGLIGIBLE_SHARE, _FLAT = 0.2, 50, 0.01, 3.0
 _FEW_OFFSPRING = 0.05
 
 
@@ -43,13 +43,17 @@ class ActivityFit:
 
 
 def fit_activity(
-    events: Events, candidates: Candidates, decay: float | None, progress: Progress
+    events: Events,
+    candidates: Candidates,
+    decay: float | None,
+    progress: Progress,
+    windows: Windows | None = None,
 ) -> ActivityFit:
     """Estimate the base rates, the excitation along the candidate edges and, if None, the decay."""
     progress("indexing events", 0, 0)
     history, edges = History.of(events), candidates.within(events)
     blocks = receiver_blocks(history, edges)
-    sums = KernelSums(history)
+    sums = KernelSums(history, windows)
     sample = EdgePairs(sums, edges, blocks[len(blocks) // 2])
     fitter, shrinkage, warnings = _tune(events, candidates, sample, decay, progress)
     decay, factors = fitter.decay, fitter.pooled(shrinkage).parameters[-2:]
@@ -98,7 +102,7 @@ def _tune(
     progress: Progress,
 ) -> tuple[BlockFitter, Shrinkage, list[str]]:
     """A fitter of the sample at the final decay, the shrinkage, and doubts about the decay."""
-    bounds = decay_bounds(events)
+    bounds = decay_bounds(events, sample.sums.longest)
     guess, contrast = scan_decay(sample, bounds, progress) if decay is None else (decay, None)
     shrinkage = _validated_shrinkage(events, candidates, sample, guess, progress)
     fitter, warnings = BlockFitter(sample, guess), []
@@ -112,13 +116,17 @@ def _validated_shrinkage(
     events: Events, candidates: Candidates, sample: EdgePairs, decay: float, progress: Progress
 ) -> Shrinkage:
     """The shrinkage with which the early events best predict the last ones."""
-    cut = cut_before_last(events, _VALIDATION_SHARE)
-    if cut is None or len(events) < _FEW_EVENTS or len(sample.edges) == 1:
+    cut = cut_before_last(events, VALIDATION_SHARE)
+    if cut is None or len(events) < FEW_EVENTS or len(sample.edges) == 1:
         return Shrinkage()
     early = events_until(events, cut)
-    edges, receivers = candidates.within(early), sample.receivers
+    edges, receivers, windows = candidates.within(early), sample.receivers, sample.sums.windows
     whole = EdgePairs(sample.sums, edges, receivers) if candidates.picked else sample
-    seen = EdgePairs(KernelSums(History.of(early)), edges, receivers)
+    seen = EdgePairs(
+        KernelSums(History.of(early), None if windows is None else windows_until(windows, cut)),
+        edges,
+        receivers,
+    )
     return choose_shrinkage(seen, whole, decay, candidates.picked, progress)
 
 
@@ -162,7 +170,7 @@ def _sample_warnings(history: History, converged: bool) -> list[str]:
             "The activity fit did not converge, so its estimates are rough. Give a decay or a "
             "sparser network."
         )
-    if events < _FEW_EVENTS:
+    if events < FEW_EVENTS:
         warnings.append(
             f"Too few events ({events}) for a reliable fit: the estimates are rough, and the "
             "shrinkage is a default. Use a longer log."

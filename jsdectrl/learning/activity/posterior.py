@@ -10,7 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jsdectrl.learning.activity.design import Design, EdgePairs, Parameters, PerEdge
+from jsdectrl.learning.activity.design import (
+    Design,
+    EdgePairs,
+    LinearIntensity,
+    Parameters,
+    PerEdge,
+)
 from jsdectrl.learning.optimizers import Evaluation, Point, lbfgs_maximum
 
 _NO_PRIOR = 1e-9
@@ -61,7 +67,7 @@ class Estimate(NamedTuple):
 
 
 def maximize(
-    design: Design,
+    design: LinearIntensity,
     base_strength: float,
     strengths: PerEdge,
     means: PerEdge,

@@ -1,5 +1,6 @@
 """Choose what all users share: the decay, the shrinkage and the population's excitation."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -67,9 +68,9 @@ class BlockFitter:
         return found
 
 
-def decay_bounds(events: Events) -> tuple[float, float]:
+def decay_bounds(events: Events, length: float) -> tuple[float, float]:
     """The decays that the events can show: from the window's length to their shortest gaps."""
-    length, gaps = events.horizon - events.start, np.diff(events.times)
+    gaps = np.diff(events.times)
     shortest = np.quantile(gaps[gaps > 0], 0.001) if gaps.any() else length
     return 1 / length, max(1 / float(shortest), 4.5 / length)
 
@@ -150,23 +151,33 @@ def choose_shrinkage(
     degrees = np.bincount(early.rows) - 1
     linked = bool(degrees.any())
     matters = {"trust": linked and picked, "crowding": np.ptp(degrees) > 0, "others": linked}
-    best = Shrinkage()
-    highest = score(best)
-    # The strengths get a second turn, in case their means have moved.
-    turns = *_CHOICES, "others", "own"
-    for done, name in enumerate(turns):
-        progress("choosing the shrinkage", done, len(turns))
-        unmoved = done >= len(_CHOICES) and (best.trust, best.crowding) == (1, 0)
-        if unmoved or not matters.get(name, True):
-            continue
-        choices = _CHOICES[name]
-        place = choices.index(getattr(best, name))
-        for side in choices[place + 1 :], choices[:place][::-1]:
+    choices = {name: values for name, values in _CHOICES.items() if matters.get(name, True)}
+    best, highest = coordinate_search(score, Shrinkage(), choices, progress)
+    if (best.trust, best.crowding) == (1, 0):
+        return best
+    # The strengths get a second turn, as their means have moved.
+    again = {name: choices[name] for name in ("others", "own") if name in choices}
+    return coordinate_search(score, best, again, progress, highest)[0]
+
+
+def coordinate_search(
+    score: Callable[[Shrinkage], float],
+    best: Shrinkage,
+    choices: Mapping[str, tuple[float, ...]],
+    progress: Progress,
+    highest: float | None = None,
+) -> tuple[Shrinkage, float]:
+    """Move each setting in turn along its choices, for as long as the score clearly rises."""
+    highest = score(best) if highest is None else highest
+    for done, (name, values) in enumerate(choices.items()):
+        progress("choosing the shrinkage", done, len(choices))
+        place = values.index(getattr(best, name))
+        for side in values[place + 1 :], values[:place][::-1]:
             for choice in side:
                 candidate = replace(best, **{name: choice})
                 if (value := score(candidate)) < highest + _WORTH_A_MOVE[name]:
                     break
                 best, highest = candidate, value
-            if getattr(best, name) != choices[place]:
+            if getattr(best, name) != values[place]:
                 break
-    return best
+    return best, highest

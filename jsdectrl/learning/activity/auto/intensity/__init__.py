@@ -1,0 +1,1 @@
+"""The terms of the automatic model, and their values along a log."""
