@@ -10,13 +10,14 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from jsdectrl.errors import InputError
-from jsdectrl.learning.activity.auto.course import Course
+from jsdectrl.learning.activity.auto.on_log import FitOnLog
 from jsdectrl.learning.activity.auto.result import AutoFit
 from jsdectrl.learning.activity.diagnostics import Rates, distance_from_exponential
 from jsdectrl.learning.activity.posterior import Shrinkage
 from jsdectrl.learning.activity.uncertainty import StandardErrors, standard_errors
 from jsdectrl.learning.history import PerEvent, PerUser
-from jsdectrl.learning.opinion.filter import filter_opinions
+from jsdectrl.learning.opinion.averages import Addressed, Smoothing
+from jsdectrl.learning.opinion.filter import constant, filter_opinions
 from jsdectrl.learning.summary import FitSummary, Holdout, Settings
 from jsdectrl.model.checks import check_choice
 from jsdectrl.model.events import Events
@@ -66,6 +67,7 @@ class Fitted:
         settings: Where the edges came from, and the shrinkage that was chosen.
         sequences: For each event its sequence, as in `Log`.
         auto: The terms of the automatic model. Their form may change between releases.
+        addressee_effect: How what an addressee has received shifts the opinions sent to it, if so.
     """
 
     activity: Hawkes = field(repr=False)
@@ -86,6 +88,13 @@ class Fitted:
     settings: Settings = field(repr=False)
     sequences: Int[np.ndarray, " events"] | None = field(default=None, repr=False)
     auto: AutoFit | None = field(default=None, repr=False)
+    addressee_effect: Smoothing | None = field(default=None, repr=False)
+
+    @property
+    def addressed(self) -> Addressed | None:
+        """What the opinion filter makes of the events' addressees."""
+        auto = self.settings.get("model") == "auto"
+        return Addressed.of(self.addressees, auto, self.addressee_effect)
 
     def activity_at(self, t: float | None = None) -> Hawkes:
         """The activity from t on, given the events up to and at t. Its time 0 is t.
@@ -97,7 +106,7 @@ class Fitted:
             raise InputError(f"t is {t!r:.60}. Give one time.")
         if self.auto is not None:
             return (
-                self.activity if now == self.events.horizon else self._course.model_at(float(now))
+                self.activity if now == self.events.horizon else self._on_log.model_at(float(now))
             )
         old = self.activity
         return Hawkes(old.base, old.excitation, old.decay, initial=self.intensity_at(now))
@@ -113,7 +122,7 @@ class Fitted:
         if self.auto is None:
             rates_at = partial(Rates.of(self.activity).intensity, self.events)
         else:
-            rates_at = self._course.rates_at
+            rates_at = self._on_log.rates_at
         rows = [rates_at(t) for t in times.ravel()]
         return np.reshape(rows, (*times.shape, self.activity.users))
 
@@ -134,14 +143,14 @@ class Fitted:
             merged: Take all users as one stream, which has no such bias.
         """
         if self.auto is not None:
-            return self._course.residuals(merged)
+            return self._on_log.residuals(merged)
         rates = Rates.of(self.activity)
         return rates.merged_residuals(self.events) if merged else rates.residuals(self.events)
 
     def standard_errors(self) -> StandardErrors:
         """Those of the activity's `base`, `excitation` (a SciPy array) and `decay`."""
         if self.auto is not None:
-            return self._course.standard_errors(self.activity.excitation.to_scipy())
+            return self._on_log.standard_errors(self.activity.excitation.to_scipy())
         shrinkage, estimated = self.settings["shrinkage"], self.settings["decay_estimated"]
         rates = Rates.of(self.activity)
         return standard_errors(rates, self.events, Shrinkage(**shrinkage), estimated)
@@ -221,6 +230,10 @@ class Fitted:
             "base_spread": self.base_spread,
             "stderr": self.settings["opinion_stderr"],
         }
+        if self.opinion and opinion and model == "auto":
+            decay, spread = map(float, self.opinion.sitting or (0, 0))
+            opinion["sitting"] = {"decay": decay, "spread": spread} if spread else None
+            opinion["parts"] = self.settings.get("opinion_parts")
         return {
             "model": model,
             "users": users,
@@ -257,10 +270,10 @@ class Fitted:
         return self.activity_at()
 
     @cached_property
-    def _course(self) -> Course:
+    def _on_log(self) -> FitOnLog:
         assert self.auto is not None
         columns = {"addressees": self.addressees, "sequences": self.sequences}
-        return Course(self.auto, Log(self.events, self.ids, self.clock, **columns))
+        return FitOnLog(self.auto, Log(self.events, self.ids, self.clock, **columns))
 
     def _opinion_model(self) -> Opinion:
         if self.opinion is None:
@@ -271,5 +284,7 @@ class Fitted:
         return self.opinion
 
     def _filtered(self, model: Opinion, t: float) -> PerUser:
-        noise = self.measurement_noise or 0.0
-        return filter_opinions(model, noise, self.events, t, base_spread=self.base_spread)[0]
+        if self.sequences is not None and self.sequences.any():
+            return constant("base", model.base, model.users)
+        noise, options = self.measurement_noise or 0.0, {"base_spread": self.base_spread}
+        return filter_opinions(model, noise, self.events, t, addressed=self.addressed, **options)[0]

@@ -7,12 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from jsdectrl.errors import InputError
+from jsdectrl.learning.activity.auto.intensity.posts import end_to_end, is_separate
 from jsdectrl.learning.activity.candidates import Candidates, find_candidates
 from jsdectrl.learning.activity.estimate import ActivityFitter
 from jsdectrl.learning.fitted import Fitted, explosion_warning
 from jsdectrl.learning.history import cut_before_last, events_until
-from jsdectrl.learning.opinion.filter import holdout_errors
+from jsdectrl.learning.opinion.averages import Addressed
 from jsdectrl.learning.opinion.fit import OpinionFit, fit_opinion
+from jsdectrl.learning.opinion.holdout import holdout_errors
 from jsdectrl.learning.summary import Holdout, ModelName
 from jsdectrl.model.checks import as_scalar, check_choice
 from jsdectrl.model.events import Events
@@ -65,27 +67,41 @@ def fit(
     candidates = find_candidates(events, allowed, log.addressees)
     fitter = ActivityFitter(log, candidates, model, decay, drift_line, skip_outages, progress)
 
+    separate = is_separate(log)
+
     def fit_opinions(events: Events, activity: Hawkes) -> OpinionFit | None:
         if events.marks is None or np.isnan(events.marks).all():
             return None
         edges = _opinion_edges(events, candidates, allowed, activity)
-        return fit_opinion(events, activity, edges, decay=opinion_decay, progress=progress)
+        addressees, lengths = log.addressees, None
+        if separate:
+            events, addressees, lengths = end_to_end(log)
+        options = {"auto": model == "auto", "addressees": addressees, "lengths": lengths}
+        return fit_opinion(
+            events, activity, edges, decay=opinion_decay, progress=progress, **options
+        )
 
     scores = None
     if holdout is not None and cut is not None:
         activity, scores = fitter.held_out(cut, holdout)
-        if (opinions := fit_opinions(events_until(events, cut), activity)) is not None:
+        if not separate and (early := fit_opinions(events_until(events, cut), activity)):
             scores["opinion"] = holdout_errors(
-                opinions.model,
-                opinions.measurement_noise,
+                early.model,
+                early.measurement_noise,
                 events,
                 cut,
-                base_spread=opinions.base_spread,
+                base_spread=early.base_spread,
+                addressed=Addressed.of(log.addressees, model == "auto", early.addressee_effect),
+                addressees=log.addressees,
             )
     found = fitter.whole()
     activity, opinions = found.activity, fit_opinions(events, found.activity)
     ratio = activity.branching_ratio
-    warnings = [explosion_warning(ratio)] * (ratio >= 1) + found.warnings + _doubts(scores)
+    warnings = (
+        [explosion_warning(ratio)] * (ratio >= 1)
+        + found.warnings
+        + _doubts(scores, 0.0 if ratio else np.inf)
+    )
     return Fitted(
         activity=activity,
         opinion=opinions and opinions.model,
@@ -104,12 +120,14 @@ def fit(
         warnings=(*warnings, *(opinions.warnings if opinions else ())),
         holdout=scores,
         auto=found.auto,
+        addressee_effect=opinions and opinions.addressee_effect,
         settings={
             "model": model,
             "network": candidates.origin,
             "decay_estimated": decay is None,
             "shrinkage": asdict(found.shrinkage),
             "opinion_stderr": opinions and opinions.stderr,
+            "opinion_parts": opinions and opinions.parts,
         },
     )
 
@@ -186,8 +204,9 @@ def _opinion_edges(
     return Network(edges)
 
 
-def _doubts(scores: Holdout | None) -> list[str]:
-    if scores is None or scores["log_likelihood"] >= scores["poisson_log_likelihood"]:
+def _doubts(scores: Holdout | None, slack: float) -> list[str]:
+    # A model without excitation is constant rates too, and may lose to them by a little chance.
+    if scores is None or scores["log_likelihood"] + slack >= scores["poisson_log_likelihood"]:
         return []
     return [
         "Constant rates predict the held-out events better than the fitted activity does. Do not "

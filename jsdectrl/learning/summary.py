@@ -97,6 +97,7 @@ class Settings(TypedDict):
     decay_estimated: bool
     shrinkage: dict[str, float]
     opinion_stderr: dict[str, float] | None
+    opinion_parts: NotRequired[dict[str, PartScore] | None]
 
 
 class FitSummary(TypedDict):

@@ -34,7 +34,8 @@ def sample_posts(
 ) -> Events:
     """Draw posts from time 0 to the horizon, each marked `x_i(t) + σ ε`, with no time grid.
 
-    Followers are moved by what a post shows, its measurement noise included, as `fit` assumes.
+    A mark also holds the model's `sitting`, if it has one. Followers are moved by what a post
+    shows, its measurement noise included, as `fit` assumes.
 
     Args:
         model: The opinions and their activity.
@@ -54,7 +55,12 @@ def sample_posts(
         base = as_base_rate(model.base).at_events(
             jnp.asarray(events.users), 0.0, jnp.asarray(events.times)
         )
-    unmoved = np.asarray(base, np.float64) + _deviations(model, events, x0, rng)
+    decay, start = float(model.decay), None if x0 is None else x0 - np.asarray(at(model.base, 0.0))
+    spread = np.asarray(model.noise, np.float64) / (2 * decay) ** 0.5
+    unmoved = np.asarray(base, np.float64) + _deviations(events, decay, spread, start, rng)
+    if model.sitting is not None:
+        decay, spread = np.asarray(model.sitting, np.float64)
+        unmoved += _deviations(events, float(decay), spread, None, rng)
     with np.errstate(over="ignore", invalid="ignore"):
         marks = _add_influence(model, events, unmoved + error * rng.standard_normal(len(events)))
     if not np.isfinite(marks).all():
@@ -63,15 +69,18 @@ def sample_posts(
 
 
 def _deviations(
-    model: Opinion, events: Events, x0: np.ndarray | None, rng: np.random.Generator
+    events: Events,
+    decay: float,
+    spread: np.ndarray,
+    start: np.ndarray | None,
+    rng: np.random.Generator,
 ) -> Values:
-    """Each author's Ornstein-Uhlenbeck deviation from b at each post."""
-    decay, order = float(model.decay), np.argsort(events.users, kind="stable")
+    """Each author's Ornstein-Uhlenbeck process at each post: from a start, or else stationary."""
+    order = np.argsort(events.users, kind="stable")
     times, users = events.times[order], events.users[order]
-    spread = np.broadcast_to(np.asarray(model.noise, np.float64), model.users) / (2 * decay) ** 0.5
-    start = spread * rng.standard_normal(model.users)
-    if x0 is not None:
-        start[:] = x0 - np.asarray(at(model.base, 0.0))
+    spread = np.broadcast_to(spread, events.population)
+    stationary = spread * rng.standard_normal(events.population)
+    start = stationary if start is None else np.broadcast_to(start, events.population)
     first = np.diff(users, prepend=-1) != 0
     kept = fade(decay, np.where(first, times, np.diff(times, prepend=0.0)))
     fresh = spread[users] * np.sqrt(1 - kept**2) * rng.standard_normal(len(times))

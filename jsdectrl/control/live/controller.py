@@ -4,15 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jsdectrl.control.live.intake import Intake, SeenPosts
 from jsdectrl.control.live.planner import Estimate, Planner
 from jsdectrl.control.live.receding_horizon import RecedingHorizon
-from jsdectrl.control.live.state import restore, saved_state
-from jsdectrl.control.policies.linear import LinearPolicy
+from jsdectrl.control.live.state import restore, saved_policy, saved_state
 from jsdectrl.errors import InputError
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.history import PerUser
@@ -23,7 +21,6 @@ from jsdectrl.model.log import Log
 from jsdectrl.model.problem import Problem, check_problem
 
 _INTERVALS, _MOST_INTERVALS = 100, 100_000
-_POLICY = "times", "gain", "offset"
 
 
 class Controller:
@@ -81,9 +78,9 @@ class Controller:
                 users are numbered as in the model. It may repeat earlier posts.
         """
         taken, intake = self._posts.admit(posts, self._loop.tracker.time)
-        for t, user, mark in taken:
+        for (t, user, mark), addressee in taken:
             self._loop.run_until(math.nextafter(t, -math.inf), self._planner, self.start)
-            self._loop.observe(t, user, math.nan if mark == math.inf else mark)
+            self._loop.observe(t, user, math.nan if mark == math.inf else mark, addressee)
         times = (posts.events if isinstance(posts, Log) else posts).times
         self.now = float(times.max(initial=self.now))
         return intake
@@ -134,8 +131,7 @@ class Controller:
         try:
             arrays = {key: np.asarray(values) for key, values in dict(state).items()}
             self._prepare(fitted, problem, float(arrays["interval"]))
-            plan = {k: jnp.asarray(arrays[f"policy_{k}"], float) for k in _POLICY}
-            tracker, policy = self._initial_tracker(-math.inf), LinearPolicy(**plan, bounds=None)
+            tracker, policy = self._initial_tracker(-math.inf), saved_policy(arrays)
             self._loop = RecedingHorizon(tracker, policy, Estimate.of(tracker, self.start))
             restore(self._loop, arrays)
             self._posts.seen = {(t, int(user), mark) for t, user, mark in arrays["seen"].tolist()}
@@ -151,16 +147,28 @@ class Controller:
         """The filter at the start, given the fitted posts up to a time. Its estimate is x0."""
         planner, fitted = self._planner, self.fitted
         x0 = np.asarray(self.problem.initial_state, np.float64)
-        opinions, rates, excess = None, planner.rates, x0 - planner.rates
-        if planner.opinion is not None:
+        rows = np.array(planner.activity.initial_excitation(0.0), np.float64)
+        opinions, start = None, self.start
+        if planner.opinion is None:
+            rows[0] = x0 - planner.rates(0.0) - rows[1:].sum(axis=0)
+        else:
             noise = fitted.measurement_noise or 0.0
-            filtered = run_filter(planner.opinion, noise, fitted.events, until)
-            belief = filtered.belief(self.start, fitted.base_spread)
-            belief = belief._replace(deviation=x0 - belief.base)
-            opinions = OpinionTracker(filtered.parameters, belief, self.start)
-            excess = np.array(planner.activity.initial_excess(0.0), np.float64)
-        activity = ShotNoise(planner.scale, excess, -rates, self.start)
-        return Tracker(rates, activity, opinions, planner.present.copy(), self.start)
+            filtered = run_filter(planner.opinion, noise, fitted.events, until, fitted.addressed)
+            belief = filtered.belief(start, fitted.base_spread)
+            opinions = OpinionTracker(filtered, belief._replace(deviation=x0 - belief.base), start)
+        first = ShotNoise(planner.scale, rows[0], -planner.rates(0.0) - rows[1:].sum(axis=0), start)
+        further = [
+            ShotNoise(scale, z, 0 * z, start)
+            for scale, z in zip(planner.further, rows[1:], strict=True)
+        ]
+        return Tracker(
+            lambda t: planner.rates(t - start),
+            first,
+            further,
+            opinions,
+            planner.present.copy(),
+            start,
+        )
 
     def _checked_time(self, t: float | None) -> float:
         t, latest = self.now if t is None else float(t), self._loop.tracker.time

@@ -60,12 +60,15 @@ class SeenPosts:
         self._numbers = {name: number for number, name in enumerate(fitted.ids)}
         self.seen = set(_posts(fitted.events, fitted.events.users, self._start))
 
-    def admit(self, source: Log | Events, latest: float) -> tuple[list[Post], Intake]:
-        """The new posts in order of time, of which those before `latest` are late."""
-        events, users, unknown_ids = self._numbered(source)
+    def admit(self, source: Log | Events, latest: float) -> tuple[list[tuple[Post, int]], Intake]:
+        """The new posts in order, each with its addressee or −1. Those before `latest` are late."""
+        events, users, addressees, unknown_ids = self._numbered(source)
         taken, counts = [], Counter(before_start=int(np.searchsorted(events.times, self._start)))
         # A log numbers its users in its own way, so ties are put in the model's order.
-        for post in sorted(_posts(events, users, self._start)):
+        sent_to = addressees[counts["before_start"] :].tolist()
+        for post, addressee in sorted(
+            zip(_posts(events, users, self._start), sent_to, strict=True)
+        ):
             t, user, _ = post
             if t > self._end:
                 counts["after_horizon"] += 1
@@ -76,11 +79,14 @@ class SeenPosts:
             else:
                 counts["late"] += t < latest
                 self.seen.add(post)
-                taken.append(post)
+                taken.append((post, addressee))
         return taken, Intake(len(taken), **counts, unknown_ids=unknown_ids)
 
-    def _numbered(self, source: Log | Events) -> tuple[Events, np.ndarray, tuple[str, ...]]:
-        """The events, their users in the model's numbering or -1, and the unknown users' ids."""
+    def _numbered(
+        self, source: Log | Events
+    ) -> tuple[Events, np.ndarray, np.ndarray, tuple[str, ...]]:
+        """The events, their users and addressees in the model's numbering or −1, and unknown ids."""
+        addressees = None
         if isinstance(source, Events):
             events = source
             users = np.where(events.users < len(self._numbers), events.users, -1)
@@ -95,10 +101,17 @@ class SeenPosts:
             events = source.events
             numbers = [self._numbers.get(name, -1) for name in source.ids]
             users = np.array(numbers, np.int64)[events.users]
+            if source.addressees is not None:
+                addressees = np.array([*numbers, -1], np.int64)[source.addressees]
         guided = (events.times >= self._start) & (events.times <= self._end)
         unknown = np.unique(events.users[guided & (users < 0)]).tolist()
         names = (source.ids[user] if isinstance(source, Log) else str(user) for user in unknown)
-        return events, users, tuple(names)
+        return (
+            events,
+            users,
+            np.full(len(users), -1) if addressees is None else addressees,
+            tuple(names),
+        )
 
 
 def _posts(events: Events, users: np.ndarray, start: float) -> Iterator[Post]:

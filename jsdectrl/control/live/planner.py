@@ -1,5 +1,8 @@
 """Plans from an estimated state (certainty equivalence), and their zero-order hold."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,9 +16,8 @@ from jsdectrl.control.solution import Solution
 from jsdectrl.control.solve import plan
 from jsdectrl.errors import InputError
 from jsdectrl.learning.history import PerUser
-from jsdectrl.learning.opinion.filter import constant
 from jsdectrl.learning.tracker import Tracker
-from jsdectrl.model.hawkes.kernel import fade_integral
+from jsdectrl.model.hawkes.kernel import Scale, fade_integral
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Vector
 from jsdectrl.numerics.curves import Curve
@@ -32,11 +34,15 @@ class Estimate(NamedTuple):
     base: PerUser
     present: PerUser
     """0 for a user who is not yet born, and so has no intensity and gets no control; else 1."""
+    excitation: Float[np.ndarray, "scales-1 users"]
+    """The further time scales' parts of the intensity."""
 
     @classmethod
     def of(cls, tracker: Tracker, t: float) -> "Estimate":
         """Move a tracker on to time t, on the log's clock, and read it."""
-        return cls(*tracker.estimate(t), tracker.base.copy(), tracker.present.copy())
+        return cls(
+            *tracker.estimate(t), tracker.base.copy(), tracker.present.copy(), tracker.excitation()
+        )
 
 
 class Planner:
@@ -53,55 +59,96 @@ class Planner:
         self.activity, self.opinion = parts.activity, parts.opinion
         births = None if parts.growth is None else parts.growth.births
         self.present = np.ones(problem.users) * (births is None or np.asarray(births.present))
-        self.rates = constant("base rate", self.activity.base, problem.users)
-        (self.scale,) = self.activity.kernel.to_numpy().scales
-        self._network, self._decay = parts.network.to_scipy(np.float64), float(parts.guided.decay)
-        self._method = choose_method(problem)
+        self.scale, *self.further = self.activity.kernel.to_numpy().scales
+        self._network = self.scale if self.opinion is None else parts.network.to_scipy(np.float64)
+        self._decay, self._method = float(parts.guided.decay), choose_method(problem)
+        self.rates = lru_cache(maxsize=4)(self._rates)
+
+    def _rates(self, t: float) -> PerUser:
+        base = self.activity.base
+        rates = _base_at(base, np.float64(t)) if callable(base) else base
+        return np.broadcast_to(np.asarray(rates, np.float64), self.problem.users)
 
     def solve(self, t: float, now: Estimate) -> Solution:
         """Plan from time t to the horizon. The policy is not clipped to the bounds."""
         state, intensity, base = (jnp.asarray(values, float) for values in now[:3])
-        model = eqx.tree_at(
-            lambda model: model.describe().guided.base, self.problem.model.observed(intensity), base
-        )
+        model = self.problem.model.observed(intensity)
+        if self.opinion is not None:
+            model = eqx.tree_at(lambda model: model.describe().guided.base, model, base)
+        if self.further:
+            activity = self.activity.starting_at(jnp.asarray(self._by_scale(t, now), float))
+            model = eqx.tree_at(lambda model: model.describe().activity, model, activity)
         problem = eqx.tree_at(lambda p: (p.model, p.x0), self.problem, (model, state))
         value, policy, status = plan(problem, self._method, jnp.asarray(np.float64(t), float))
-        unclipped = LinearPolicy(policy.times, policy.gain, policy.offset)
-        return Solution(value, unclipped, status, self._method.name)
+        return Solution(value, replace(policy, bounds=None, floor=None), status, self._method.name)
 
     def control(self, policy: LinearPolicy, t: float, now: Estimate, planned: Estimate) -> PerUser:
         """The control to hold from t for one interval."""
         length = min(self.interval, self.horizon - t)
-        now = self._smoothed(now, planned, self.scale.integral(length) / length)
-        arguments: Any = np.array([t, length, self._decay]), now.state, self._drift(now)
+        now = self._smoothed(now, planned, lambda scale: scale.integral(length) / length)
+        lowest = np.full(len(now.state), -np.inf)
+        if self.opinion is None:
+            # More than takes an intensity to 0 by the interval's end would push on the floor.
+            own = np.maximum(now.state - now.excitation.sum(axis=0), 0)
+            lowest = -self._decay * now.base - own * self.scale.fade(length) / self.scale.integral(
+                length
+            )
+        arguments: Any = (
+            np.array([t, length, self._decay]),
+            now.state,
+            now.excitation,
+            self._drift(now),
+            lowest,
+        )
         return np.where(now.present, _held(self.problem, policy, *arguments), np.float64(0))
 
     def expected(self, policy: LinearPolicy, t: float, planned: Estimate) -> Estimate:
         """The state that the plan expects one interval after t, to first order."""
-        control = self.control(policy, t, planned, planned)
-        span = fade_integral(self._decay, self.interval)
-        state = planned.state + (self._drift(planned) + control) * span
-        if self.opinion is None:
-            return planned._replace(state=state, intensity=state * planned.present)
-        intensity = planned.intensity
-        rise = self.scale.decay * (self.rates - intensity) + self.scale @ intensity
-        intensity = (intensity + rise * self.scale.integral(self.interval)) * planned.present
-        return planned._replace(state=state, intensity=intensity)
+        control, rates = self.control(policy, t, planned, planned), self.rates(t + self.interval)
+        moved = (self._drift(planned) + control) * fade_integral(self._decay, self.interval)
+        rows, scales = self._by_scale(t, planned), (self.scale, *self.further)
+        rows += [
+            (s @ planned.intensity - s.decay * z) * s.integral(self.interval)
+            for s, z in zip(scales, rows, strict=True)
+        ]
+        if self.opinion is not None:
+            intensity = (rates + rows.sum(axis=0)) * planned.present
+            return planned._replace(
+                state=planned.state + moved, intensity=intensity, excitation=rows[1:]
+            )
+        state = (
+            planned.state
+            + moved
+            + rates
+            - planned.base
+            + np.sum(rows[1:] - planned.excitation, axis=0)
+        )
+        return Estimate(state, state * planned.present, rates.copy(), planned.present, rows[1:])
 
     def is_stale(self, policy: LinearPolicy, t: float, now: Estimate, planned: Estimate) -> bool:
         """Whether the drift that feedback does not answer has strayed by a tenth of the control."""
         if self._method.name == "dense":
-            planned = planned._replace(state=now.state)
-        lasting = self._smoothed(
-            now, planned, self._decay / (self._decay + float(self.scale.decay))
-        )
+            seen = now.excitation if self.opinion is None else planned.excitation
+            planned = planned._replace(state=now.state, excitation=seen)
+        lasting = self._smoothed(now, planned, lambda s: self._decay / (self._decay + s.decay))
         error = np.linalg.norm(self._inflow(lasting) - self._inflow(planned))
         control = np.linalg.norm(self.control(policy, t, now, planned))
         return bool(error > _TOLERATED_ERROR * control)
 
-    def _smoothed(self, now: Estimate, planned: Estimate, share: float) -> Estimate:
-        """The estimate with only a share of its unplanned intensity, since a burst soon fades."""
-        return now._replace(intensity=share * now.intensity + (1 - share) * planned.intensity)
+    def _by_scale(self, t: float, now: Estimate) -> Float[np.ndarray, "scales users"]:
+        first = now.intensity - self.rates(t) - now.excitation.sum(axis=0)
+        return np.vstack([first, now.excitation])
+
+    def _smoothed(
+        self, now: Estimate, planned: Estimate, share: Callable[[Scale], Any]
+    ) -> Estimate:
+        """The estimate with only a share of each scale's unplanned part, as a burst soon fades."""
+        surprise = now.excitation - planned.excitation
+        lost = np.reshape([1 - share(scale) for scale in self.further], (-1, 1)) * surprise
+        first = (1 - share(self.scale)) * (now.intensity - planned.intensity - surprise.sum(axis=0))
+        state = now.state - lost.sum(axis=0) if self.opinion is None else now.state
+        intensity = now.intensity - first - lost.sum(axis=0)
+        return now._replace(state=state, intensity=intensity, excitation=now.excitation - lost)
 
     def _inflow(self, now: Estimate) -> PerUser:
         """The expected drift from the base and the network."""
@@ -112,12 +159,25 @@ class Planner:
         return self._decay * now.base + self._network @ sent
 
     def _drift(self, now: Estimate) -> PerUser:
-        return self._inflow(now) - self._decay * now.state
+        """That of the part of the state which the control moves."""
+        unmoved = now.excitation.sum(axis=0) if self.opinion is None else 0
+        return self._inflow(now) - self._decay * (now.state - unmoved)
+
+
+@eqx.filter_jit
+def _base_at(base: Callable[[Array], Vector], t: Float[Array, ""]) -> Vector:
+    return base(jnp.asarray(t, float))
 
 
 @eqx.filter_jit
 def _held(
-    problem: Problem, policy: LinearPolicy, numbers: Float[Array, " 3"], x: Vector, drift: Vector
+    problem: Problem,
+    policy: LinearPolicy,
+    numbers: Float[Array, " 3"],
+    x: Vector,
+    excitation: Float[Array, "scales-1 users"],
+    drift: Vector,
+    lowest: Vector,
 ) -> Vector:
     """The constant control that takes each user where continuous feedback would.
 
@@ -128,4 +188,5 @@ def _held(
     gain = Curve(policy.times, policy.gain)(t + length / 2)
     gain = gain if gain.ndim == 1 else jnp.diagonal(gain)
     ratio = phi((decay + gain) * length, 1) / phi(decay * length, 1)
-    return problem.admissible(ratio * policy(t + length / 2, x) + (ratio - 1) * drift)
+    held = ratio * policy(t + length / 2, x, list(excitation)) + (ratio - 1) * drift
+    return problem.admissible(jnp.maximum(held, lowest))

@@ -6,7 +6,7 @@ import numpy as np
 
 from jsdectrl.control.live.planner import Estimate, Planner
 from jsdectrl.control.policies.linear import LinearPolicy
-from jsdectrl.control.solve import Solution
+from jsdectrl.control.solution import Solution
 from jsdectrl.learning.tracker import Tracker
 
 _MOST_PLANS = 20
@@ -34,9 +34,9 @@ class RecedingHorizon:
     failed_replans: int = 0
     solved: dict[tuple[int, int], Solution] = field(default_factory=dict)
 
-    def observe(self, t: float, user: int, mark: float) -> None:
+    def observe(self, t: float, user: int, mark: float, addressee: int) -> None:
         """Take in one post."""
-        self.tracker.observe(t, user, mark)
+        self.tracker.observe(t, user, mark, addressee)
         self.posts += 1
 
     def run_until(self, until: float, planner: Planner, start: float) -> None:

@@ -5,11 +5,14 @@ or remove a key. A new key needs to be `optional`, as earlier files lack it.
 """
 
 from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jsdectrl.control.live.receding_horizon import RecedingHorizon
+from jsdectrl.control.policies.linear import LinearPolicy, ScaleFeedback
 
 
 class Entry(NamedTuple):
@@ -31,11 +34,18 @@ STATE = {
     "activity_fresh": Entry("tracker.activity.pending"),
     "activity_push": Entry("tracker.activity.control"),
     "activity_clock": Entry("tracker.activity.clock"),
+    "activity_floor": Entry("tracker.activity.floor", optional=True),
+    "activity_shared": Entry("tracker.activity.shared", optional=True),
     "opinion_base": Entry("tracker.opinions.belief.base"),
     "opinion_own": Entry("tracker.opinions.belief.deviation"),
     "opinion_variance": Entry("tracker.opinions.belief.variance"),
     "opinion_leverage": Entry("tracker.opinions.belief.leverage"),
     "opinion_base_variance": Entry("tracker.opinions.belief.base_variance"),
+    "sitting": Entry("tracker.opinions.belief.sitting", optional=True),
+    "sitting_variance": Entry("tracker.opinions.belief.sitting_variance", optional=True),
+    "sitting_leverage": Entry("tracker.opinions.belief.sitting_leverage", optional=True),
+    "sitting_covariance": Entry("tracker.opinions.belief.covariance", optional=True),
+    "opinion_received": Entry("tracker.opinions.received", optional=True),
     "opinion_clock": Entry("tracker.opinions.clock"),
     "influence_level": Entry("tracker.opinions.influence.level"),
     "influence_fresh": Entry("tracker.opinions.influence.pending"),
@@ -45,6 +55,7 @@ STATE = {
     "planned_intensity": Entry("planned.intensity"),
     "planned_base": Entry("planned.base"),
     "planned_present": Entry("planned.present"),
+    "planned_excitation": Entry("planned.excitation", optional=True),
     "policy_times": Entry("policy.times"),
     "policy_gain": Entry("policy.gain"),
     "policy_offset": Entry("policy.offset"),
@@ -54,6 +65,15 @@ STATE = {
     "replans": Entry("replans", optional=True),
     "failed_replans": Entry("failed_replans", optional=True),
 }
+EACH_SCALE = {
+    "scale{}_level": "level",
+    "scale{}_fresh": "pending",
+    "scale{}_clock": "clock",
+    "scale{}_shared": "shared",
+}
+"""The keys of each further time scale, from 1, with their attributes in its `ShotNoise`."""
+EACH_FEEDBACK = {"policy_scale{}_gain": "gain", "policy_scale{}_mean": "mean"}
+"""The same of each `ScaleFeedback` of the policy."""
 
 
 def saved_state(loop: RecedingHorizon) -> dict[str, np.ndarray]:
@@ -61,10 +81,19 @@ def saved_state(loop: RecedingHorizon) -> dict[str, np.ndarray]:
     return {key: np.array(getattr(owner, name)) for key, owner, name in _places(loop)}
 
 
+def saved_policy(state: Mapping[str, np.ndarray]) -> LinearPolicy:
+    """The policy that a state holds."""
+    scales: list[ScaleFeedback] = []
+    while (keys := [key.format(len(scales) + 1) for key in EACH_FEEDBACK])[0] in state:
+        scales.append(ScaleFeedback(*(jnp.asarray(state[key], float) for key in keys)))
+    tables = (jnp.asarray(state[f"policy_{key}"], float) for key in ("times", "gain", "offset"))
+    return LinearPolicy(*tables, scales=tuple(scales) or None)
+
+
 def restore(loop: RecedingHorizon, state: Mapping[str, np.ndarray]) -> None:
     """Fill in a loop that stands at the start, and that already has the saved policy."""
     for key, owner, name in _places(loop):
-        if owner is loop.policy or (STATE[key].optional and key not in state):
+        if key.startswith("policy_") or (key not in state and key in STATE and STATE[key].optional):
             continue
         old = getattr(owner, name)
         if isinstance(old, np.ndarray):
@@ -82,3 +111,7 @@ def _places(loop: RecedingHorizon) -> Iterator[tuple[str, object, str]]:
             owner = None if owner is None else getattr(owner, step)
         if owner is not None and getattr(owner, name) is not None:
             yield key, owner, name
+    for table, owners in (EACH_SCALE, loop.tracker.further), (EACH_FEEDBACK, loop.policy.scales):
+        for (number, owner), (key, name) in product(enumerate(owners or (), 1), table.items()):
+            if getattr(owner, name) is not None:
+                yield key.format(number), owner, name

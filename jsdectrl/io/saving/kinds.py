@@ -133,7 +133,7 @@ KINDS = {
     "hawkes": Kind(Hawkes, "base excitation decay initial community", parts=Hawkes.arguments),
     "drift": Kind(Drift, "lasting transient timescales rhythm"),
     "rhythm": Kind(Rhythm, "period cosines sines"),
-    "opinion": Kind(Opinion, "activity base influence decay noise content"),
+    "opinion": Kind(Opinion, "activity base influence decay noise content sitting"),
     "growing": Kind(
         Growing,
         "model birth_rate present link_rate link_weight link_excitation horizon",

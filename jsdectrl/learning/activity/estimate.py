@@ -15,6 +15,7 @@ from jsdectrl.learning.activity.auto.intensity.posts import (
     as_posts,
     find_outages,
     find_recording,
+    is_separate,
 )
 from jsdectrl.learning.activity.auto.result import AutoFit, log_likelihood
 from jsdectrl.learning.activity.candidates import Candidates
@@ -78,7 +79,9 @@ class ActivityFitter:
             base, offspring, decay = found.rates
             scores = held_out(found.rates, found.typical_own, log.events, cut, share)
             return Hawkes(base, offspring * decay, decay), scores
-        recording = self._recording(log if self._separate else Log(early, log.ids, log.clock))
+        recording = self._recording(
+            log if is_separate(self.log) else Log(early, log.ids, log.clock)
+        )
         posts = as_posts(log, recording)
         cut = _end_of_sequence(posts, share) if posts.separate else cut
         found = self._estimated(posts.until(cut))
@@ -96,16 +99,12 @@ class ActivityFitter:
         return activity, poisson_holdout(*counts, *lengths, score, shown, share)
 
     @property
-    def _separate(self) -> bool:
-        return self.log.sequences is not None and bool(self.log.sequences.any())
-
-    @property
     def _needs_terms(self) -> bool:
-        return self.model == "auto" or self._separate
+        return self.model == "auto" or is_separate(self.log)
 
     @property
     def _outages(self) -> tuple[tuple[float, float], ...]:
-        return () if self._separate else find_outages(self.log.events, self.log.clock)
+        return () if is_separate(self.log) else find_outages(self.log.events, self.log.clock)
 
     def _recording(self, log: Log) -> Recording:
         if self.model != "auto":

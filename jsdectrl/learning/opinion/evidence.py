@@ -16,8 +16,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from jsdectrl.learning.history import History, PerUser
 from jsdectrl.learning.opinion.influence import Regressors
-from jsdectrl.learning.opinion.kalman import Innovations
-from jsdectrl.numerics.chains import Series, differenced, recur
+from jsdectrl.learning.opinion.kalman import Innovations, innovations
+from jsdectrl.numerics.chains import Recurrence, Series, differenced, recur
 
 Weights = Float[np.ndarray, " columns+2"]
 """The departure from the population of each edge that has a regressor, then α and μ."""
@@ -26,28 +26,45 @@ _MOST_ITERATIONS = 500
 
 
 class Hyperparameters(NamedTuple):
-    """The population's parameters: ω₂, then the standard deviations θ / √2ω₂, σ, τ and κ."""
+    """The population's parameters. Those of a sitting are 0 in a model without one.
+
+    Attributes:
+        decay: ω₂.
+        spread: θ / √2ω₂, the standard deviation of the lasting opinion around its level.
+        noise: σ.
+        base: τ.
+        influence: κ.
+    """
 
     decay: float
     spread: float
     noise: float
     base: float
     influence: float
+    sitting_decay: float = 0.0
+    sitting_spread: float = 0.0
 
 
 class Design:
     """The posts that show an opinion, and what their authors had received.
 
-    Times are shares of the window, and marks have a root mean square of 1.
+    Times are shares of the window, or of the longest of several, and marks have a root mean square
+    of 1. `duration` is the length of all windows together.
     """
 
     def __init__(
-        self, marked: History, posts: History, sent: Series, network: sp.csr_array
+        self,
+        marked: History,
+        posts: History,
+        sent: Series,
+        network: sp.csr_array,
+        duration: float = 1.0,
     ) -> None:
         self.marked, self._sent = marked, sent
         self.regressors = Regressors(marked, posts, network)
         self._into, self._source = network.tocoo().coords
-        self._traffic = np.bincount(self._into, posts.counts[self._source], posts.population)
+        rates = posts.counts[self._source] / duration
+        self._traffic = np.bincount(self._into, rates, posts.population)
         self.receiver = self._into[self.regressors.edges]
         self._last: tuple[float, sp.csc_array] | None = None
 
@@ -69,9 +86,9 @@ class Evidence:
 
     def __init__(self, design: Design, hyper: Hyperparameters) -> None:
         self.design, self.hyper, marked = design, hyper, design.marked
-        kept = np.exp(-hyper.decay * design.marked.gaps)
-        self._filter = Innovations(kept, hyper.spread**2, hyper.noise**2)
-        self._marks, self._one = differenced(kept, marked.marks), 1 - kept
+        kept = np.exp(-hyper.decay * marked.gaps), np.exp(-(hyper.sitting_decay or 1) * marked.gaps)
+        self._filter = innovations(kept, (hyper.spread**2, hyper.sitting_spread**2), hyper.noise**2)
+        self._marks, self._one = differenced(kept[0], marked.marks), 1 - kept[0]
         self._weighed_one = self._filter.solve(self._one)
         self._base_precision = hyper.base**-2 + marked.total(self._one * self._weighed_one)
         self._matrix = design.matrix(hyper.decay)
@@ -79,7 +96,7 @@ class Evidence:
         self._typical = self._matrix @ typical
         self._prior = np.append(hyper.influence**2 * share, [1.0, 100.0])
         shared = [column @ self._weigh(column) for column in (self._typical, self._one)]
-        self._precision = 1 / self._prior + np.append(self._edge_information(), shared)
+        self._precision = 1 / self._prior + np.append(self._edge_information(kept), shared)
 
     def best_weights(
         self, start: Weights | None = None, tolerance: float = 1e-4
@@ -145,18 +162,28 @@ class Evidence:
         departure = self._base_departure(values)[self.design.marked.users]
         return self._filter.solve(values) - self._weighed_one * departure
 
-    def _edge_information(self) -> Float[np.ndarray, " columns"]:
-        """The Fisher information `gᵀ weigh(g)` of every column g at once."""
-        regressors, values, carry = self.design.regressors, self._matrix.data, self._filter.carry
+    def _edge_information(self, kept: tuple[Series, Series]) -> Float[np.ndarray, " columns"]:
+        """The Fisher information `gᵀ weigh(g)` of every column g at once.
+
+        With sittings it is approximate, and never too great: a post's sitting counts as noise,
+        times the number of posts that share it.
+        """
+        design, hyper, values = self.design, self.hyper, self._matrix.data
         if not len(values):
             return np.zeros(0)
-        rows, starts = regressors.rows, regressors.starts[:-1]
+        scalar, one, precision = self._filter, self._weighed_one, self._base_precision
+        if not isinstance(scalar, Innovations):
+            near, ones = Recurrence(kept[1]), np.ones(len(one))
+            shared = hyper.sitting_spread**2 * (near(ones) + near(ones, transposed=True) - 1)
+            scalar = Innovations(kept[0], hyper.spread**2, hyper.noise**2 + shared)
+            one = scalar.solve(self._one)
+            precision = hyper.base**-2 + design.marked.total(self._one * one)
+        rows, starts = design.regressors.rows, design.regressors.starts[:-1]
         # No column spans two users, so a user's first carry of 0 need not burden the running sum.
-        logs = np.cumsum(np.log(np.maximum(carry, 1e-12)) * np.isfinite(self.design.marked.gaps))
+        logs = np.cumsum(np.log(np.maximum(scalar.carry, 1e-12)) * np.isfinite(design.marked.gaps))
         steps = np.diff(logs[rows], prepend=0.0)
         steps[starts] = -np.inf
         twice_earlier_and_own = 2 * recur(np.exp(steps), values) - values
-        terms = values * self._filter.inverse_diagonal()[rows] * twice_earlier_and_own
-        explained = (self._matrix.T @ self._weighed_one) ** 2
-        explained /= self._base_precision[self.design.receiver]
+        terms = values * scalar.inverse_diagonal()[rows] * twice_earlier_and_own
+        explained = (self._matrix.T @ one) ** 2 / precision[design.receiver]
         return np.maximum(np.add.reduceat(terms, starts) - explained, 0)

@@ -1,5 +1,7 @@
-"""The population's parameters by empirical Bayes: the decay, two noises and two shrinkages."""
+"""The population's parameters by empirical Bayes: the maximum of the marginal likelihood."""
 
+from functools import cached_property
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +12,16 @@ from jsdectrl.learning.history import History
 from jsdectrl.learning.opinion.evidence import Design, Evidence, Hyperparameters, Weights
 from jsdectrl.progress import Progress
 
-Point = Float[np.ndarray, " 5"]
-"""The logarithms of the `Hyperparameters`."""
+Point = Float[np.ndarray, " parameters"]
+"""The logarithms of those `Hyperparameters` that the model has."""
 
 # A wide normal prior on each logarithm settles whatever the posts leave open.
 _PRIOR_WIDTH = 3.0
 _FEWEST_DECAYS_IN_WINDOW = 0.1
-# Posts made in one sitting resemble each other, and would pull the decay down to minutes. What is
-# forgotten this many times between a user's posts is not an opinion, but measurement noise.
+# What is forgotten this many times between a user's posts is no lasting opinion.
 _MOST_DECAYS_IN_GAP = 30.0
+# A sitting is over well before a user's next post, on average.
+_FEWEST_SITTINGS_IN_GAP = 3.0
 _SLOPE_STEP, _CURVATURE_STEP = 1e-5, 1e-2
 _INFLUENCE_FACTORS = 1.0, 0.5, 2.0, 0.25, 0.01
 
@@ -27,53 +30,119 @@ class Estimate(NamedTuple):
     """The hyperparameters of greatest marginal likelihood."""
 
     hyper: Hyperparameters
-    covariance: Float[np.ndarray, "5 5"]
+    covariance: Float[np.ndarray, "parameters parameters"]
     """Of their logarithms."""
     converged: bool
     decay_bound: str | None
     """Which end of its range the decay met, if any."""
 
 
-def estimate_hyperparameters(
-    design: Design, decay: float | None, start: Hyperparameters | None, progress: Progress
-) -> Estimate:
-    """Maximise the marginal likelihood by L-BFGS-B, over the decay too unless it is given."""
-    spread = np.log(max(design.marked.marks.std(), 1e-3))
-    decays = _decay_range(design.marked) if decay is None else np.log([decay, decay])
-    centre = np.array([decays.mean(), *[spread - 0.5] * 3, spread - 2])
-    lowest, highest = np.append(decays[0], centre[1:] - 7), np.append(decays[1], centre[1:] + 5)
-    loss = _Loss(design, centre, np.flatnonzero(lowest < highest), progress)
-    if start is None:
-        grid = np.linspace(decays[0], decays[1], int(np.ptp(decays) / 1.5) + 1)
-        point = min((np.append(value, centre[1:]) for value in grid), key=loss.rough_value)
-    else:
-        point = np.clip(np.log(start), lowest, highest)
-    # In these units the loss curves by about 1 in each direction, whatever the number of posts.
-    unit = (len(design.marked.gaps) + 10) ** -0.5 * np.array([4, 2, 2, 4, 8])
+class Search:
+    """Maximises the marginal likelihood by L-BFGS-B, over the decay too unless it is given.
 
-    def scaled(position: Point) -> tuple[float, Point]:
-        value, slope = loss.value_and_slope(position * unit)
-        return value, slope * unit
+    Args:
+        design: The posts.
+        decay: ω₂, if it is known.
+        sitting: Whether the model has sittings.
+        start: Earlier values. Without them, the decays start from the best of a grid.
+        progress: Called after each round.
+        tolerance: Roughly how many standard errors from the maximum it may stop.
 
-    found = minimize(
-        scaled,
-        point / unit,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=np.column_stack([lowest, highest]) / unit[:, None],
-        options={"maxfun": 100, "maxcor": 30, "ftol": 1e-10, "gtol": 1e-3},
-    )
-    point, slope = found.x * unit, found.jac / unit
-    inside = np.flatnonzero((point > lowest + 1e-6) & (point < highest - 1e-6))
-    covariance = loss.covariance(point, slope, inside)
-    # One Newton step both measures what is left to gain and takes it.
-    converged = bool(slope @ covariance @ slope < 0.1)
-    if converged:
-        point = np.clip(point - covariance @ slope, lowest, highest)
-    bound = None
-    if decay is None and 0 not in inside:
-        bound = "slowest" if point[0] < centre[0] else "fastest"
-    return Estimate(Hyperparameters(*np.exp(point).tolist()), covariance, converged, bound)
+    Attributes:
+        hyper: The best values.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        decay: float | None,
+        sitting: bool,
+        start: Hyperparameters | None,
+        progress: Progress,
+        tolerance: float,
+    ) -> None:
+        ranges = _ranges(design.marked, decay, sitting)
+        self.design, self._names, self._progress, self._rounds = design, list(ranges), progress, 0
+        self._lowest, self._centre, self._highest, unit = np.transpose(list(ranges.values()))
+        self._weights: Weights = np.zeros(len(design.regressors.edges) + 2)
+        # In these units the loss curves by about 1 in each direction, whatever the number of posts.
+        unit = unit * (len(design.marked.gaps) + 10) ** -0.5
+
+        def scaled(position: Point) -> tuple[float, Point]:
+            value, slope = self._loss_and_slope(position * unit)
+            return value, slope * unit
+
+        found = minimize(
+            scaled,
+            self._first_point(start) / unit,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=np.column_stack([self._lowest, self._highest]) / unit[:, None],
+            options={"maxfun": 100, "maxcor": 30, "ftol": 1e-10, "gtol": tolerance},
+        )
+        self._point, self._slope = found.x * unit, found.jac / unit
+        self.hyper = self._at(self._point)
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The maximum with its Laplace approximation, which is no wider than the prior."""
+        point, slope, lowest, highest = self._point, self._slope, self._lowest, self._highest
+        inside = np.flatnonzero((point > lowest + 1e-6) & (point < highest - 1e-6))
+        covariance, curvature = np.zeros((2, len(point), len(point)))
+        block = np.ix_(inside, inside)
+        for axis in inside:
+            _, moved = self._loss_and_slope(point + _CURVATURE_STEP * np.eye(len(point))[axis])
+            curvature[axis] = (moved - slope) / _CURVATURE_STEP
+        values, vectors = np.linalg.eigh((curvature + curvature.T)[block] / 2)
+        covariance[block] = vectors / np.maximum(values, _PRIOR_WIDTH**-2) @ vectors.T
+        # One Newton step both measures what is left to gain and takes it.
+        converged = bool(slope @ covariance @ slope < 0.1)
+        if converged:
+            point = np.clip(point - covariance @ slope, lowest, highest)
+        return Estimate(self._at(point), covariance, converged, self.decay_bound)
+
+    @property
+    def decay_bound(self) -> str | None:
+        """Which end of its range the decay met, if any."""
+        least, found, most = self._lowest[0], self._point[0], self._highest[0]
+        if least == most or least + 1e-6 < found < most - 1e-6:
+            return None
+        return "slowest" if found < self._centre[0] else "fastest"
+
+    def _first_point(self, start: Hyperparameters | None) -> Point:
+        lowest, highest = self._lowest, self._highest
+        if start is not None:
+            return np.clip(np.log(start[: len(self._names)]), lowest, highest)
+        gridded = [name.endswith("decay") for name in self._names]
+        spacing = 1.5 * sum(gridded) ** 0.5
+        axes = [
+            np.linspace(low, high, int((high - low) / spacing) + 1) if grid else [middle]
+            for low, middle, high, grid in zip(lowest, self._centre, highest, gridded, strict=True)
+        ]
+        return min(map(np.array, product(*axes)), key=lambda point: self._loss(point, 1.0))
+
+    def _at(self, point: Point) -> Hyperparameters:
+        return Hyperparameters(**dict(zip(self._names, np.exp(point).tolist(), strict=True)))
+
+    def _penalty(self, point: Point) -> float:
+        return float(np.sum((point - self._centre) ** 2) / (2 * _PRIOR_WIDTH**2))
+
+    def _loss(self, point: Point, tolerance: float | None) -> float:
+        """Minus the log-posterior, with the weights at their best or, with no tolerance, kept."""
+        evidence = Evidence(self.design, self._at(point))
+        if tolerance is not None:
+            self._weights, _ = evidence.best_weights(self._weights, tolerance)
+            self._rounds += 1
+            self._progress("Fitting opinions", self._rounds, 0)
+        return self._penalty(point) - evidence.bound(self._weights)
+
+    def _loss_and_slope(self, point: Point) -> tuple[float, Point]:
+        value, slope = self._loss(point, 1e-3), np.zeros(len(point))
+        # At their best, the weights' own change adds nothing to the slope.
+        for axis in np.flatnonzero(self._lowest < self._highest)[::-1]:
+            moved = self._loss(point + _SLOPE_STEP * np.eye(len(point))[axis], None)
+            slope[axis] = (moved - value) / _SLOPE_STEP
+        return value, slope
 
 
 def choose_shrinkage(whole: Design, early: Design, hyper: Hyperparameters) -> Hyperparameters:
@@ -95,51 +164,30 @@ def choose_shrinkage(whole: Design, early: Design, hyper: Hyperparameters) -> Hy
     return candidates[scores.argmax()]
 
 
-def _decay_range(marked: History) -> Float[np.ndarray, " 2"]:
-    """The logarithms of the slowest and the fastest decay to consider."""
-    gaps = marked.gaps
-    gaps = gaps[(gaps > 0) & np.isfinite(gaps)]
-    return np.log(
-        [_FEWEST_DECAYS_IN_WINDOW, _MOST_DECAYS_IN_GAP / (gaps.mean() if len(gaps) else 1)]
-    )
+def _ranges(
+    marked: History, decay: float | None, sitting: bool
+) -> dict[str, tuple[float, float, float, float]]:
+    """For each logarithm: its least, its prior mean, its most, and the size of a step in it."""
 
+    def around(centre: float, step: float) -> tuple[float, float, float, float]:
+        return centre - 7, centre, centre + 5, step
 
-class _Loss:
-    """Minus the log-posterior of a point, with the weights at their best."""
+    def between(least: float, most: float, step: float) -> tuple[float, float, float, float]:
+        low, high = np.log([least, most])
+        return low, (low + high) / 2, high, step
 
-    def __init__(self, design: Design, centre: Point, free: np.ndarray, progress: Progress) -> None:
-        self._design, self._centre, self._free, self._progress = design, centre, free, progress
-        self._weights: Weights = np.zeros(len(design.regressors.edges) + 2)
-        self._rounds = 0
-
-    def rough_value(self, point: Point) -> float:
-        return self.value(point, tolerance=1.0)
-
-    def value(self, point: Point, tolerance: float | None) -> float:
-        """With no tolerance, the weights stay as they are."""
-        evidence = Evidence(self._design, Hyperparameters(*np.exp(point)))
-        if tolerance is not None:
-            self._weights, _ = evidence.best_weights(self._weights, tolerance)
-            self._rounds += 1
-            self._progress("Fitting opinions", self._rounds, 0)
-        penalty = np.sum((point - self._centre) ** 2) / (2 * _PRIOR_WIDTH**2)
-        return float(penalty - evidence.bound(self._weights))
-
-    def value_and_slope(self, point: Point) -> tuple[float, Point]:
-        value, slope = self.value(point, 1e-3), np.zeros(5)
-        # At their best, the weights' own change adds nothing to the slope.
-        for axis in self._free[::-1]:
-            moved = self.value(point + _SLOPE_STEP * np.eye(5)[axis], None)
-            slope[axis] = (moved - value) / _SLOPE_STEP
-        return value, slope
-
-    def covariance(self, point: Point, slope: Point, axes: np.ndarray) -> Float[np.ndarray, "5 5"]:
-        """The inverse curvature along the given axes, no wider than the prior."""
-        covariance, block = np.zeros((5, 5)), np.ix_(axes, axes)
-        curvature = np.zeros((5, 5))
-        for axis in axes:
-            _, moved = self.value_and_slope(point + _CURVATURE_STEP * np.eye(5)[axis])
-            curvature[axis] = (moved - slope) / _CURVATURE_STEP
-        values, vectors = np.linalg.eigh((curvature + curvature.T)[block] / 2)
-        covariance[block] = vectors / np.maximum(values, _PRIOR_WIDTH**-2) @ vectors.T
-        return covariance
+    gaps = marked.gaps[(marked.gaps > 0) & (marked.gaps <= 1)]  # Longer ones span two windows.
+    gaps, spread = gaps if len(gaps) else np.ones(1), np.log(max(marked.marks.std(), 1e-3))
+    slowest, fastest = _FEWEST_DECAYS_IN_WINDOW, _MOST_DECAYS_IN_GAP / gaps.mean()
+    ranges = {
+        "decay": between(decay or slowest, decay or fastest, 4),
+        "spread": around(spread - 0.5, 2),
+        "noise": around(spread - 0.5, 2),
+        "base": around(spread - 0.5, 4),
+        "influence": around(spread - 2, 8),
+    }
+    if sitting:
+        least = _FEWEST_SITTINGS_IN_GAP / gaps.mean()
+        ranges["sitting_decay"] = between(least, max(10 / np.quantile(gaps, 0.02), 10 * least), 6)
+        ranges["sitting_spread"] = around(spread - 0.5, 2)
+    return ranges

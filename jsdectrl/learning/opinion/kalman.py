@@ -1,24 +1,35 @@
-"""The Kalman filter (Kalman, 1960) of an Ornstein-Uhlenbeck process that is observed with noise.
+"""The Kalman filter (Kalman, 1960) of what one user's posts show: `b + z + s + noise`.
 
-`Belief` has its two equations, for one observation at a time. `Innovations` gets the same filter
-for a whole log from one factorisation, as the likelihood needs.
+b is a constant. z and s are Ornstein-Uhlenbeck processes: z is the part of the opinion that lasts,
+and s, which may be 0, is shared by the posts of one sitting. `Belief` has the filter's two
+equations. `Innovations` applies the filter to a whole log at once, as the likelihood needs.
 """
 
+from contextlib import suppress
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from jsdectrl.numerics.chains import Recurrence, Series, recur, shifted
 
+Values = np.ndarray | float
+Pair = tuple[Values, Values]
+"""One value for z, and one for s."""
+
 _factor, _solve_factored = get_lapack_funcs(("pttrf", "pttrs"), dtype=np.float64)
+(_solve_banded,) = get_blas_funcs(("tbsv",), dtype=np.float64)
+
+# One compiled loop of this length serves logs of any size.
+_POSTS_AT_ONCE = 2**12
 
 
 class Belief(NamedTuple):
-    """The normal law of `b + z`, for a constant b and an Ornstein-Uhlenbeck process z.
+    """The normal law of b, z and s. A field is a number, or an array of any length.
 
-    It is in the two-stage form of Friedland (1969): z is filtered as if b were known, and the
-    leverage carries an error in b over to it. A field is a number, or an array of any length.
+    It is in the two-stage form of Friedland (1969): z and s are filtered as if b were known, and
+    the leverages carry an error in b over to them.
 
     Attributes:
         base: The mean of b.
@@ -26,6 +37,10 @@ class Belief(NamedTuple):
         variance: That of z, were b known.
         leverage: How far the mean of `b + z` would move if b were greater by 1.
         base_variance: That of b.
+        sitting: The mean of s.
+        sitting_variance: That of s, were b known.
+        sitting_leverage: How far the mean of s would move if b were greater by 1.
+        covariance: That of z and s, were b known.
     """
 
     base: np.ndarray
@@ -33,28 +48,52 @@ class Belief(NamedTuple):
     variance: np.ndarray
     leverage: np.ndarray
     base_variance: np.ndarray
+    sitting: np.ndarray
+    sitting_variance: np.ndarray
+    sitting_leverage: np.ndarray
+    covariance: np.ndarray
 
-    def predicted(self, kept: np.ndarray, stationary: np.ndarray) -> "Belief":
-        """The law after a time in which z keeps a share and tends to its stationary variance."""
-        base, deviation, variance, leverage, base_variance = self
-        variance = variance + (1 - kept**2) * (stationary - variance)
-        leverage = leverage + (1 - kept) * (1 - leverage)
-        return Belief(base, kept * deviation, variance, leverage, base_variance)
+    @classmethod
+    def of(cls, **fields: Values) -> "Belief":
+        """The belief whose other fields are the number 0."""
+        return cls(**dict.fromkeys(cls._fields, 0.0) | fields)  # pyright: ignore
 
-    def updated(
-        self, innovation: np.ndarray | float, noise: float, loading: float = 1.0
-    ) -> "Belief":
-        """The law given `innovation = loading × (b + z − its mean) + an error` of this variance."""
-        base, deviation, variance, leverage, base_variance = self
-        given_base = loading**2 * variance + noise
-        overall = given_base + (loading * leverage) ** 2 * base_variance
-        shift = base_variance * loading * leverage * innovation / overall
+    def predicted(self, kept: Pair, stationary: Pair) -> "Belief":
+        """The law after a time in which z and s keep these shares, and tend to these variances."""
+        z, s = kept
         return Belief(
-            base + shift,
-            deviation + (leverage - 1) * shift + loading * variance * innovation / overall,
-            variance * noise / given_base,
-            leverage * noise / given_base,
-            base_variance * given_base / overall,
+            self.base,
+            z * self.deviation,
+            self.variance + (1 - z**2) * (stationary[0] - self.variance),
+            self.leverage + (1 - z) * (1 - self.leverage),
+            self.base_variance,
+            s * self.sitting,
+            self.sitting_variance + (1 - s**2) * (stationary[1] - self.sitting_variance),
+            s * self.sitting_leverage,
+            z * s * self.covariance,
+        )
+
+    def updated(self, innovation: Values, noise: Values, loading: Pair = (1.0, 1.0)) -> "Belief":
+        """The law given the prediction error of `loading · (b + z, s)` plus noise of a variance."""
+        z, s = loading
+        with_z = z * self.variance + s * self.covariance
+        with_s = z * self.covariance + s * self.sitting_variance
+        given_base = z * with_z + s * with_s + noise
+        leverage = z * self.leverage + s * self.sitting_leverage
+        overall = given_base + leverage**2 * self.base_variance
+        shift = self.base_variance * leverage * innovation / overall
+        # In this form no variance is a difference of near equals when the noise is small.
+        determinant = self.variance * self.sitting_variance - self.covariance**2
+        return Belief(
+            self.base + shift,
+            self.deviation + (self.leverage - 1) * shift + with_z * innovation / overall,
+            (noise * self.variance + s * s * determinant) / given_base,
+            self.leverage - with_z * leverage / given_base,
+            self.base_variance * given_base / overall,
+            self.sitting + self.sitting_leverage * shift + with_s * innovation / overall,
+            (noise * self.sitting_variance + z * z * determinant) / given_base,
+            self.sitting_leverage - with_s * leverage / given_base,
+            (noise * self.covariance - z * s * determinant) / given_base,
         )
 
     def of_users(self, users: np.ndarray | slice | int) -> "Belief":
@@ -68,31 +107,34 @@ class Belief(NamedTuple):
 
 
 class Innovations:
-    """The filter's one-step prediction errors, as a linear map of the differenced observations.
+    """The one-step prediction errors, as a linear map of observations differenced by z's `kept`.
 
-    These have a tridiagonal covariance `T = L D Lᵀ`, in which D holds the innovations' variances
-    and `L⁻¹` turns differences into innovations. Users stand one after another.
+    Without sittings the differences have a tridiagonal covariance `T = L D Lᵀ`, in which D holds
+    the innovations' variances and `L⁻¹` is the map. Users stand one after another.
 
     Args:
         kept: The correlation of z with its value at the observation before; 0 at a user's first.
         stationary: The variance of z, for all observations or for each.
-        noise: The variance of the measurement noise, above 0.
+        noise: The variance of the measurement noise, above 0, likewise.
 
     Attributes:
         variance: That of each innovation.
         carry: The share of the last innovation that each one inherits.
+        predicted: The filter's variances just before each observation.
     """
 
-    def __init__(self, kept: Series, stationary: float | Series, noise: float) -> None:
+    def __init__(self, kept: Series, stationary: Values, noise: Values) -> None:
+        earlier = shifted(noise) if isinstance(noise, np.ndarray) else noise
         # LAPACK's wrappers want two rows or more, so two idle ones follow the last.
-        diagonal = np.append(stationary * (1 - kept**2) + noise * (1 + kept**2), [1.0, 1.0])
-        self._factors = _factor(diagonal, -noise * np.append(kept, [0.0, 0.0])[1:])[:2]
+        diagonal = np.append(stationary * (1 - kept**2) + noise + earlier * kept**2, [1.0, 1.0])
+        self._factors = _factor(diagonal, np.append(-earlier * kept, [0.0, 0.0])[1:])[:2]
         self.variance: Series = self._factors[0][:-2]
         self.carry: Series = shifted(-self._factors[1][:-1])
+        self.predicted = Belief.of(variance=self.variance - noise)
 
-    def __call__(self, differences: Series) -> Series:
-        """Each observation less its prediction from the earlier ones."""
-        return recur(self.carry, differences)
+    def __call__(self, differences: Series) -> tuple[Series, Values]:
+        """Each observation less its prediction from the earlier ones, and that prediction's s."""
+        return recur(self.carry, differences), 0.0
 
     def solve(self, differences: Series) -> Series:
         """`T⁻¹ differences`."""
@@ -102,3 +144,69 @@ class Innovations:
     def inverse_diagonal(self) -> Series:
         """The diagonal of `T⁻¹`. Above it, `T⁻¹[k, m] = T⁻¹[m, m] carry[k + 1] ⋯ carry[m]`."""
         return Recurrence(self.carry**2)(1 / self.variance, transposed=True)
+
+
+class SittingInnovations:
+    """`Innovations` with sittings. T is then dense, but the filter's means obey a banded system.
+
+    Its unknowns are each observation's predicted s and its innovation, in turn.
+    """
+
+    def __init__(self, kept: tuple[Series, Series], stationary: Pair, noise: float) -> None:
+        self.predicted = before = _predicted_covariances(kept, stationary, noise)
+        self.variance = before.variance + 2 * before.covariance + before.sitting_variance + noise
+        gains, (z, s) = before.updated(1.0, noise), (np.append(k, 0.0)[1:] for k in kept)
+        self._band = np.zeros((4, 2 * len(z)), order="F")
+        self._band[1, ::2], self._band[2, ::2], self._band[3, ::2] = 1, -s, -z
+        self._band[1, 1::2], self._band[2, 1::2] = -s * gains.sitting, -z * (1 - gains.deviation)
+
+    def __call__(self, differences: Series, transposed: bool = False) -> tuple[Series, Values]:
+        """As `Innovations`."""
+        both = np.zeros(2 * len(differences))
+        both[1::2] = differences
+        if len(both):
+            both = _solve_banded(3, self._band, both, lower=1, trans=transposed, diag=1)
+        return both[1::2], both[::2]
+
+    def solve(self, differences: Series) -> Series:
+        """`T⁻¹ differences`."""
+        return self(self(differences)[0] / self.variance, transposed=True)[0]
+
+
+def innovations(
+    kept: tuple[Series, Series], stationary: Pair, noise: float
+) -> Innovations | SittingInnovations:
+    """The filter for these correlations and variances of z and s."""
+    if stationary[1]:
+        return SittingInnovations(kept, stationary, noise)
+    return Innovations(kept[0], stationary[0], noise)
+
+
+def _predicted_covariances(kept: tuple[Series, Series], stationary: Pair, noise: float) -> Belief:
+    """The Riccati recursion of the filter, along all observations."""
+    count = len(kept[0])
+    rows = np.zeros((4, (count // _POSTS_AT_ONCE + 1) * _POSTS_AT_ONCE))
+    rows[:, :count] = np.broadcast_arrays(*kept, *stationary)
+    last, parts, device = (np.zeros(()),) * 3, [], None
+    with suppress(RuntimeError):  # An accelerator is slow at a loop over scalars.
+        device = jax.local_devices(backend="cpu")[0]
+    with jax.enable_x64(True), jax.default_device(device), jax.ensure_compile_time_eval():
+        for part in np.split(rows, rows.shape[1] // _POSTS_AT_ONCE, axis=1):
+            last, found = _riccati(last, tuple(part), np.float64(noise))
+            last = tuple(map(np.asarray, last))
+            parts.append([np.asarray(values) for values in found])
+    z, s, both = np.concatenate(parts, axis=1)[:, :count]
+    return Belief.of(variance=z, sitting_variance=s, covariance=both)
+
+
+@jax.jit
+def _riccati(last: tuple, rows: tuple, noise: float) -> tuple[tuple, tuple]:
+    def covariances(belief: Belief) -> tuple:
+        return belief.variance, belief.sitting_variance, belief.covariance
+
+    def step(last: tuple, row: tuple) -> tuple[tuple, tuple]:
+        belief = Belief.of(variance=last[0], sitting_variance=last[1], covariance=last[2])
+        belief = belief.predicted(row[:2], row[2:])
+        return covariances(belief.updated(0.0, noise)), covariances(belief)
+
+    return jax.lax.scan(step, last, rows)

@@ -46,6 +46,10 @@ class Opinion(Model):
         decay: ω₂.
         noise: θ, a number or one for each user.
         content: What a post carries: its author's "opinion", h(x) = x, or a plain "count", h = 1.
+        sitting: A decay and a standard deviation. A post then shows its author's opinion plus an
+            Ornstein-Uhlenbeck process of these, which posts in quick succession share. It is part
+            of what `sample_posts` draws and of what the filter allows for, and not of x: a control
+            does not move it, and it has no cost.
     """
 
     activity: Hawkes
@@ -54,6 +58,7 @@ class Opinion(Model):
     decay: Float[Array, ""]
     noise: Float[Array, " #users"]
     content: Literal["opinion", "count"] = eqx.field(static=True)
+    sitting: tuple[Float[Array, ""], Float[Array, ""]] | None
 
     def __init__(
         self,
@@ -63,6 +68,8 @@ class Opinion(Model):
         decay: Numbers = 1.0,
         noise: Numbers = 0.2,
         content: Literal["opinion", "count"] = "opinion",
+        *,
+        sitting: tuple[Numbers, Numbers] | None = None,
     ) -> None:
         if not isinstance(activity, Hawkes):
             raise InputError(f"activity must be a Hawkes, not {type(activity).__name__}.")
@@ -76,6 +83,12 @@ class Opinion(Model):
         self.base = as_varying("base", base, activity.users)
         self.decay = as_scalar("decay", decay, "positive")
         self.noise = as_per_user("noise", noise, activity.users, "not negative")
+        if sitting is not None and not (isinstance(sitting, tuple | list) and len(sitting) == 2):
+            raise InputError(f"sitting is {sitting!r:.60}. Give a pair: (decay, spread).")
+        self.sitting = sitting and (
+            as_scalar("the decay of a sitting", sitting[0], "positive"),
+            as_scalar("the spread of a sitting", sitting[1], "not negative"),
+        )
 
     @property
     def users(self) -> int:

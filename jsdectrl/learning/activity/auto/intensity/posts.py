@@ -194,6 +194,23 @@ def find_outages(events: Events, clock: Clock) -> tuple[tuple[float, float], ...
     return tuple(found)
 
 
+def is_separate(log: Log) -> bool:
+    """Whether the log holds several sequences."""
+    return log.sequences is not None and bool(log.sequences.any())
+
+
+def end_to_end(log: Log) -> tuple[Events, Indices | None, PerEvent]:
+    """The rows of separate sequences laid far apart, their addressees, and each one's length."""
+    (times, sequences), rows = _laid_out(log), log.events
+    order = np.argsort(times, kind="stable")
+    times, marks = times[order], None if rows.marks is None else rows.marks[order]
+    firsts = np.flatnonzero(np.diff(np.asarray(sequences)[order], prepend=-1))
+    lengths = times[np.r_[firsts[1:], 0] - 1] - times[firsts]
+    window = {"start": times[0], "population": rows.population}
+    events = Events(times, rows.users[order], times[-1], marks, **window)
+    return events, None if log.addressees is None else log.addressees[order], lengths
+
+
 def _laid_out(log: Log) -> tuple[PerEvent, Indices | None]:
     """The rows' times with any sequences far apart, each at its own time of the week."""
     times, sequences = log.events.times, log.sequences

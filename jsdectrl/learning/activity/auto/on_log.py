@@ -15,7 +15,7 @@ from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Log
 
 
-class Course:
+class FitOnLog:
     """Evaluates the fit's terms on a log, which may go on after the one that was fitted."""
 
     def __init__(self, fit: result.AutoFit, log: Log) -> None:
