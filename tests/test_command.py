@@ -67,9 +67,12 @@ def test_fit_saves_a_propagation_model_that_guide_refuses(tmp_path):
     assert jsdectrl("guide", model, "-o", tmp_path / "out").status == 2
 
 
-def test_the_script_makes_a_labelled_log_like_the_packaged_one():
-    for text, later in zip(generate.generate(), (False, True), strict=True):
-        made, packaged = text.splitlines(), example_log(later=later).read_text().splitlines()
+@pytest.mark.parametrize(
+    ("name", "make"), [("camps", generate.generate), ("forum", generate.generate_forum)]
+)
+def test_the_script_makes_a_labelled_log_like_the_packaged_one(name, make):
+    for text, later in zip(make(), (False, True), strict=True):
+        made, packaged = text.splitlines(), example_log(name, later=later).read_text().splitlines()
         assert made[:2] == packaged[:2] and made[0].startswith("# Generated")
         # Not equal: a release of JAX or NumPy may change its random numbers.
         assert abs(len(made) - len(packaged)) < 12 * len(packaged) ** 0.5

@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, get_args
 import typer
 
 from jsdectrl.errors import InputError
-from jsdectrl.experiments.example import example_log
+from jsdectrl.experiments.example import EXAMPLES
 from jsdectrl.io.atomic import check_writable
 from jsdectrl.io.opening import PathList
 
@@ -162,9 +162,7 @@ def fit_options(
 
 def log_path(given: Path) -> Path:
     """The path itself, or a packaged example if it names one and no file."""
-    if given.is_file() or str(given) not in ("example", "example-later"):
-        return given
-    return example_log(later=str(given) == "example-later")
+    return given if given.is_file() else EXAMPLES.get(str(given), given)
 
 
 def baseline_names(given: list[str] | None) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ import jax
 
 from jsdectrl.control.live.controller import Controller
 from jsdectrl.errors import InputError
-from jsdectrl.experiments.example import example_log
+from jsdectrl.experiments.example import EXAMPLES
 from jsdectrl.io.atomic import staged
 from jsdectrl.io.logs import read_log
 from jsdectrl.io.saved import is_saved, load, save
@@ -68,7 +68,8 @@ def guide(
     )
 
     progress("Writing the report", 0, 0)
-    generated = Path(fitted.reading.get("source", "")).name == example_log().name
+    read_from = Path(fitted.reading.get("source", "")).name
+    generated = any(read_from == path.name for path in EXAMPLES.values())
     results = {
         "title": "the generated example log" if generated else source.name,
         "events": len(fitted.events),
