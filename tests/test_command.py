@@ -89,6 +89,11 @@ def test_the_script_makes_a_labelled_log_like_the_packaged_one(name, make):
         ("fit example -o out", "folder"),
         ("fit example --holdout 2", "holdout"),
         ("fit example --model propagation", "cascade"),
+        ("fit example --model auto --decay 1", "not both"),
+        ("fit example --model hawkes --skip-outages", "--model auto"),
+        ("fit example --model propagation --opinion-decay 1", "no decay"),
+        ("fit example --drift-line soon", "30d"),
+        ("guide example -o out --decay 1 --drift-line 1h", "leave out --decay"),
         ("guide example -o file", "A file stands"),
         ("guide example -o file/out", "A file stands"),
         ("guide example -o out --rho 0", "--rho"),
@@ -120,7 +125,7 @@ def test_the_script_makes_a_labelled_log_like_the_packaged_one(name, make):
 )
 def test_bad_input_exits_with_2_before_any_long_work(line, cause, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(guiding, "fit", lambda *_, **__: pytest.fail("The fit began."))
+    monkeypatch.setattr(guiding, "fit_log", lambda *_, **__: pytest.fail("The fit began."))
     (tmp_path / "out").mkdir()
     files = {"empty.csv": "", "file": "stranger\n", "out/results.json": "earlier"}
     for name, text in files.items():

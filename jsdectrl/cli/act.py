@@ -15,7 +15,7 @@ from jsdectrl.report.text import counted
 def act(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder that guide wrote.")],
     log: Annotated[
-        Path, typer.Argument(metavar="NEW_LOG", help="The posts since, or example-later.")
+        Path, typer.Argument(metavar="NEW_LOG", help="The posts since, or example-forum-later.")
     ],
     reading: LogOptions,
     at: Annotated[
@@ -33,7 +33,7 @@ def act(
     NEW_LOG is read as the first log was, unless an option says otherwise.
 
     Examples:
-      jsdectrl act out example-later
+      jsdectrl act out example-forum-later
       jsdectrl act out today.csv --remember > controls.csv
       jsdectrl act out today.csv --at 2025-04-17T09:00Z
     """

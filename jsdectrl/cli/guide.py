@@ -29,7 +29,7 @@ def guide(
     log: Annotated[
         Path,
         typer.Argument(
-            metavar="LOG", help="A table of posts, a saved model, or example for a generated log."
+            metavar="LOG", help="A table of posts, a saved model, or the generated example-forum."
         ),
     ],
     output: Folder,
@@ -84,9 +84,14 @@ def guide(
             _MEANS, "DURATION", "How often act will run. By default 100 times over the horizon."
         ),
     ] = None,
+    model: Annotated[
+        Literal["auto", "hawkes"] | None, option("Fitting", "KIND", options.MODELS)
+    ] = None,
     holdout: Holdout = None,
     decay: Decay = None,
     opinion_decay: OpinionDecay = None,
+    drift_line: options.DriftLine = None,
+    skip_outages: options.SkipOutages = False,
     baselines: Baselines = None,
     paths: Annotated[
         int | None,
@@ -100,7 +105,7 @@ def guide(
     DIR gets report.html, results.json, the policy, and the controller that act uses.
 
     Examples:
-      jsdectrl guide example --target 1 --horizon 7d -o out
+      jsdectrl guide example-forum --target 1 --horizon 7d -o out
       jsdectrl guide model.jsd --maximize --budget 50 --best 10 -o out
       jsdectrl guide posts.csv --target 0 --min-control 0 --baselines all -o out
     """
@@ -120,7 +125,7 @@ def guide(
         growth=growth,
         every=every,
     )
-    fitting = options.fit_options(holdout, decay, opinion_decay)
+    fitting = options.fit_options(model, holdout, decay, opinion_decay, drift_line, skip_outages)
     options.check_folder(output)
     methods = options.baseline_names(baselines)
     if target is None and not maximize:

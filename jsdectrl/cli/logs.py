@@ -13,7 +13,7 @@ from jsdectrl.report import facts
 
 LogFile = Annotated[
     Path,
-    typer.Argument(metavar="LOG", help="Files of posts, or example for a generated log."),
+    typer.Argument(metavar="LOG", help="Files of posts, or example-forum for a generated log."),
 ]
 
 
@@ -44,37 +44,41 @@ def fit(
         Path | None, option("", "MODEL", "The file to save the model to.", "-o", "--output")
     ] = None,
     model: Annotated[
-        Literal["hawkes", "propagation"],
-        option("", "KIND", "hawkes for activity and opinion, or propagation for cascades."),
-    ] = "hawkes",
+        Literal["auto", "hawkes", "propagation"] | None,
+        option("Fitting", "KIND", f"{options.MODELS} propagation is for cascades."),
+    ] = None,
     holdout: Holdout = None,
     decay: Decay = None,
     opinion_decay: OpinionDecay = None,
+    drift_line: options.DriftLine = None,
+    skip_outages: options.SkipOutages = False,
     seed: Annotated[int, option("", "N", "Changes nothing: a fit is deterministic.")] = 0,
     as_json: Json = False,
 ) -> None:
-    """Fit a model to a log, say how well it fits, and save it.
+    """Fit a model to a log, say what drives its posts and how well it fits, and save it.
 
     Examples:
-      jsdectrl fit example -o model.jsd
-      jsdectrl fit posts.csv --network follows.csv --holdout 0.2 -o model.jsd
+      jsdectrl fit example-forum --holdout 0.2 -o model.jsd
+      jsdectrl fit posts.csv --network follows.csv --model hawkes -o model.jsd
       jsdectrl fit cascades.csv --model propagation -o spread.jsd
     """
-    source, fitting = options.log_path(log), options.fit_options(holdout, decay, opinion_decay)
-    if model == "propagation" and fitting.keys() - {"holdout"}:
-        raise InputError("A propagation model has no decay. Leave it out, or use --model hawkes.")
+    source = options.log_path(log)
+    fitting = options.fit_options(model, holdout, decay, opinion_decay, drift_line, skip_outages)
     if output is not None:
         _check_output(output, [*getattr(source, "paths", [source]), reading.get("network")])
 
     from jsdectrl.io.logs import read_log
     from jsdectrl.io.saved import save
     from jsdectrl.learning.cascades.fit import fit_propagation
-    from jsdectrl.learning.fitting import fit as fit_hawkes
+    from jsdectrl.workflows.fit import fit_log
 
     with terminal.showing_progress() as progress:
         progress("Reading", 0, 0)
-        method = fit_hawkes if model == "hawkes" else fit_propagation
-        fitted = method(read_log(source, **reading), **fitting, progress=progress)
+        posts = read_log(source, **reading)
+        if model == "propagation":
+            fitted = fit_propagation(posts, holdout=holdout, progress=progress)
+        else:
+            fitted = fit_log(posts, fitting, progress)
         summary = fitted.summary()
     if output is not None:
         save(output, fitted)
@@ -82,7 +86,7 @@ def fit(
     if as_json:
         terminal.print_json(summary)
         return
-    terminal.print_facts(facts.of_fit(summary))
+    terminal.print_fit(summary, fitted.clock)
     terminal.say(f"The model is {output}" if output else "Nothing was saved. To save it, give -o.")
 
 

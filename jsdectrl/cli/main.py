@@ -52,8 +52,8 @@ def _root(
 
     Try it on the generated log that comes with the package:
 
-      jsdectrl guide example --target 1 --horizon 7d -o out
-      jsdectrl act out example-later
+      jsdectrl guide example-forum --target 1 --horizon 7d -o out
+      jsdectrl act out example-forum-later
     """
 
 

@@ -47,10 +47,23 @@ Baselines = Annotated[
 Holdout = Annotated[
     float | None, option("Fitting", "SHARE", "Also score the fit on the last events, such as 0.2.")
 ]
-Decay = Annotated[float | None, option("Fitting", "RATE", "The activity's decay, if it is known.")]
+Decay = Annotated[
+    float | None, option("Fitting", "RATE", "The activity's one decay. It implies --model hawkes.")
+]
 OpinionDecay = Annotated[
     float | None, option("Fitting", "RATE", "The opinions' decay, if it is known.")
 ]
+DriftLine = Annotated[
+    str | None,
+    option("Fitting", "DURATION", "Slower effects count as drift, not excitation. By default 1d."),
+]
+SkipOutages = Annotated[
+    bool, option("Fitting", "", "Leave out long gaps in the recording.", "--skip-outages")
+]
+MODELS = (
+    "auto, the default, keeps the rhythm, drift, replies and time scales that held-out posts "
+    "favour. hawkes is the paper's model."
+)
 
 
 def _reading(kind: str, purpose: str) -> Any:
@@ -153,10 +166,26 @@ def _conditions(where: list[str]) -> dict[str, list[str]]:
 
 
 def fit_options(
-    holdout: float | None, decay: float | None, opinion_decay: float | None
+    model: str | None,
+    holdout: float | None,
+    decay: float | None,
+    opinion_decay: float | None,
+    drift_line: str | None,
+    skip_outages: bool,
 ) -> dict[str, Any]:
-    """Keyword arguments of `fit`: those that were given."""
-    given = {"holdout": holdout, "decay": decay, "opinion_decay": opinion_decay}
+    """The options of a fit that were given, if they go together."""
+    given = locals() | {"skip_outages": skip_outages or None}
+    if model == "propagation" and (decay, opinion_decay) != (None, None):
+        raise InputError("A propagation model has no decay. Leave it out, or use --model hawkes.")
+    if model == "auto" and decay is not None:
+        raise InputError("--model auto finds its own time scales. Give it or --decay, not both.")
+    if (drift_line is not None or skip_outages) and (
+        decay is not None or model not in (None, "auto")
+    ):
+        raise InputError(
+            f"{'--skip-outages' if skip_outages else '--drift-line'} belongs to --model auto. "
+            f"Leave it out, or leave out {'--model' if decay is None else '--decay'}."
+        )
     return {name: value for name, value in given.items() if value is not None}
 
 

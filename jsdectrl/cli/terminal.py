@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rich import box, progress
 from rich.console import Console
@@ -12,8 +13,13 @@ from rich.table import Table
 from rich.text import Text
 
 from jsdectrl.progress import Progress
-from jsdectrl.report import facts, findings
-from jsdectrl.report.text import printable, to_json
+from jsdectrl.report import facts, findings, structure
+from jsdectrl.report.text import percent, printable, to_json
+
+if TYPE_CHECKING:
+    from jsdectrl.model.log import Clock
+
+_BAR_WIDTH, _LEVELS = 40, "▁▂▃▄▅▆▇█"
 
 
 def _console(*, stderr: bool = False) -> Console:
@@ -83,6 +89,46 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     _console().print(table)
 
 
+def print_fit(fit: findings.Results, clock: "Clock") -> None:
+    """Print how well a model fits and, for an automatic one, what it found."""
+    print_facts(facts.of_fit(fit))
+    if not (found := fit.get("structure")):
+        return
+    unit, draws = findings.time_unit(fit), not _console().options.ascii_only
+    say()
+    say("What the posts are due to", "bold underline")
+    print_facts(
+        (name, f"{percent(share):>5} " + "█" * round(_BAR_WIDTH * share) * draws)
+        for _, name, share in structure.shares(found)
+    )
+    say(structure.excited_share(found))
+    say()
+    if structure.scales(found):
+        say("The kernel: posts that one post causes", "bold underline")
+        print_table(*structure.kernel_rows(found, unit))
+    say("The parts of the model", "bold underline")
+    print_facts([*structure.facts(found, clock, unit), *(_curves(found, clock) if draws else ())])
+    say()
+
+
+def _curves(found: structure.Structure, clock: "Clock") -> facts.Facts:
+    if found["rhythm"]:
+        cycle = structure.cycle(found["rhythm"], clock)
+        top, width = max(cycle.factors), 24 if cycle.days == 1 else 56 // (cycle.days or 1)
+        days = [_sparkline(day, width, top) for day in cycle.by_day()]
+        yield "Monday to Sunday" if clock.dated and cycle.days == 7 else "One cycle", "".join(days)
+    if found["drift"]:
+        yield (
+            "Base over the log",
+            _sparkline(found["drift"]["base"], 56, max(found["drift"]["base"])),
+        )
+
+
+def _sparkline(values: Sequence[float], width: int, top: float) -> str:
+    samples = (values[int((place + 0.5) * len(values) / width)] for place in range(width))
+    return "".join(_LEVELS[round((len(_LEVELS) - 1) * value / (top or 1))] for value in samples)
+
+
 def print_results(results: findings.Results, folder: Path, *, as_json: bool) -> None:
     """Print what `guide` or `run` found."""
     warn(*results.get("fit", {}).get("warnings", ()), *results["warnings"])
@@ -98,7 +144,9 @@ def print_results(results: findings.Results, folder: Path, *, as_json: bool) -> 
     if "sweep" in results:
         print_table(*findings.sweep_rows(results))
     if "problem" in results:
-        print_facts(facts.of_problem(results))
+        found = results.get("fit", {}).get("structure")
+        model = [("Model", structure.parts_kept(found))] if found else []
+        print_facts([*model, *facts.of_problem(results)])
         say()
     _console().print(Text(findings.caveat(results)))
     say(f"The report is {folder / 'report.html'}")

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 
 from jsdectrl.io.atomic import write_atomically
 from jsdectrl.learning.fitted import Fitted
-from jsdectrl.report import facts, findings, plots, style
+from jsdectrl.model.log import Clock
+from jsdectrl.report import facts, findings, plots, structure, structure_plots, style
 from jsdectrl.report.findings import Results
-from jsdectrl.report.text import counted, estimate, number, printable, to_json
+from jsdectrl.report.text import counted, estimate, number, percent, printable, to_json
 from jsdectrl.report.trajectories import Trajectories
 
 PAGE, RESULTS = "report.html", "results.json"
@@ -66,6 +67,8 @@ def render_page(results: Results, trajectories: Trajectories | None, fitted: Fit
         parts["sweep"] = findings.sweep_rows(results)
     if fitted is not None:
         parts |= _fit_parts(results, fitted, unit)
+        if found := results["fit"]["structure"]:
+            parts["found"] = _structure_parts(found, fitted.clock, unit)
     if trajectories is not None:
         measure = f"posts per {unit}" if state == "activity" else state
         time = f"{unit}s after the log's end" if fitted else "time"
@@ -85,7 +88,12 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         finalize=_shown,
     )
-    environment.filters |= {"image": _image, "number": number, "counted": counted}
+    environment.filters |= {
+        "image": _image,
+        "number": number,
+        "counted": counted,
+        "percent": percent,
+    }
     return environment
 
 
@@ -107,6 +115,18 @@ def _fit_parts(results: Results, fitted: Fitted, unit: str) -> dict[str, Any]:
         "posts": plots.plot_posts(fitted.events, unit),
         "fit": facts.of_fit(results["fit"]),
         "residuals": plots.plot_residuals(fitted.residuals(merged=True)),
+    }
+
+
+def _structure_parts(found: structure.Structure, clock: Clock, unit: str) -> dict[str, Any]:
+    colours = structure_plots.COLOURS
+    return {
+        "sentence": structure.excited_share(found),
+        "shares": [(name, share, colours[key]) for key, name, share in structure.shares(found)],
+        "facts": structure.facts(found, clock, unit),
+        "kernel": structure.scales(found) and structure_plots.plot_kernel(found, unit),
+        "rhythm": found["rhythm"] and structure_plots.plot_rhythm(found, clock, unit),
+        "drift": found["drift"] and structure_plots.plot_drift(found, unit),
     }
 
 

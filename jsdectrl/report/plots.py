@@ -38,7 +38,7 @@ def plot_residuals(residuals: Float[np.ndarray, " events"]) -> Figure:
     figure, panel = new_figure()
     panel.plot(expected, expected, "--", color=IDLE, linewidth=1, label="a perfect fit")
     panel.plot(expected, found, "o", color=GUIDED, markersize=3, label="this fit")
-    panel.set(xlabel="gap that the model expects (quantile)", ylabel="gap in the log")
+    panel.set(xlabel="quantile of Exp(1)", ylabel="rescaled gap")
     panel.legend(frameon=False, fontsize=9)
     return figure
 

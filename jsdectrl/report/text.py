@@ -38,17 +38,18 @@ def percent(share: float) -> str:
     return f"{number(100.0 * share, 2 if share < 0.99 else 4)}%"
 
 
-def counted(amount: float, noun: str) -> str:
+def counted(amount: float, noun: str, digits: int = 3) -> str:
     """`1 day`, `2.5 days`, `5,881 users`."""
-    return f"{number(amount)} {noun}{'' if number(amount) == '1' else 's'}"
+    shown = number(amount, digits)
+    return f"{shown} {noun}{'' if shown == '1' else 's'}"
 
 
-def lasting(amount: float, unit: str) -> str:
+def lasting(amount: float, unit: str, digits: int = 3) -> str:
     """A length of time, in a smaller unit if it is less than one of its own."""
-    while amount < 1 and unit in _SMALLER_UNITS:
+    while amount < 0.9995 and unit in _SMALLER_UNITS:
         parts, unit = _SMALLER_UNITS[unit]
         amount *= parts
-    return counted(amount, unit)
+    return counted(amount, unit, digits)
 
 
 def to_json(results: Mapping[str, Any]) -> str:

@@ -14,10 +14,10 @@ from jsdectrl.io.atomic import staged
 from jsdectrl.io.logs import read_log
 from jsdectrl.io.saved import is_saved, load, save
 from jsdectrl.learning.fitted import Fitted
-from jsdectrl.learning.fitting import fit
 from jsdectrl.model.log import Log
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.page import write_report
+from jsdectrl.workflows.fit import fit_log
 from jsdectrl.workflows.goal import Goal
 from jsdectrl.workflows.problem import build_problem, resolve_goal
 from jsdectrl.workflows.study import accuracy_warnings, study_problem
@@ -45,7 +45,7 @@ def guide(
         folder: Where to write. It changes only once everything has been computed.
         goal: What to aim at.
         reading: Options of `read_log`.
-        fitting: Options of `fit`.
+        fitting: Options of `fit_log`.
         baselines: Methods to compare with, besides doing nothing.
         paths: The simulated paths for each method.
         seed: Of all random numbers.
@@ -55,7 +55,7 @@ def guide(
     progress("Reading", 0, 0)
     log = _open(source, reading, fitting)
     resolved = resolve_goal(goal, log)
-    fitted = log if isinstance(log, Fitted) else fit(log, **fitting, progress=progress)
+    fitted = log if isinstance(log, Fitted) else fit_log(log, fitting, progress)
     fitted = fitted.stabilized()
     problem_key, study_key = jax.random.split(jax.random.key(seed))
     with accuracy_warnings() as inaccurate:
