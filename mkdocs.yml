@@ -79,4 +79,5 @@ nav:
           - reference/api/simulation.md
           - reference/api/campaigns.md
           - reference/api/acting.md
+          - reference/api/nudges.md
           - reference/api/errors.md

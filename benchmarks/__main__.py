@@ -29,6 +29,9 @@ MODULES = {
     "selection": "selection",
     "training": "training",
     "closed_loop": "closed_loop",
+    "nudge_coverage": "nudges",
+    "nudge_power": "nudges",
+    "nudge_loop": "nudges",
 }
 
 

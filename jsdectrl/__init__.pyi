@@ -31,6 +31,7 @@ from .experiments.comparison import CostSummary as CostSummary
 from .experiments.comparison import compare as compare
 from .experiments.example import example_log as example_log
 from .io.logs import read_log as read_log
+from .io.nudges.reading import read_nudges as read_nudges
 from .io.saved import load as load
 from .io.saved import save as save
 from .learning.activity.likelihood import log_likelihood as log_likelihood
@@ -42,6 +43,7 @@ from .learning.fitting import fit as fit
 from .learning.growth import grow as grow
 from .learning.summary import FitSummary as FitSummary
 from .learning.summary import Holdout as Holdout
+from .learning.trials.effect import Effect as Effect
 from .model.events import Events as Events
 from .model.growing.process import Growing as Growing
 from .model.hawkes.drift import Drift as Drift
@@ -66,3 +68,8 @@ from .simulation.posts import sample_posts as sample_posts
 from .simulation.result import Simulation as Simulation
 from .simulation.simulate import estimate_cost as estimate_cost
 from .simulation.simulate import simulate as simulate
+from .workflows.nudges.allocate import allocate as allocate
+from .workflows.nudges.effect import effect as effect
+from .workflows.nudges.nudge import nudge as nudge
+from .workflows.nudges.trial import Trial as Trial
+from .workflows.nudges.trial import trial as trial

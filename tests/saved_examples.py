@@ -4,21 +4,27 @@
 never replaces one.
 """
 
+import dataclasses
 import json
 from pathlib import Path
 
 import equinox as eqx
 import jax
 import numpy as np
+import polars as pl
+import scipy.sparse as sp
 
 import jsdectrl as jc
 from jsdectrl.control.policies.foresight import Foresight
 from jsdectrl.control.training.affine_policy import AffinePolicy
 from jsdectrl.control.training.neural_policy import NeuralPolicy
 from jsdectrl.control.training.warm_start import warm_started
+from jsdectrl.learning.activity.auto.intensity.terms import Term
 from jsdectrl.learning.cascades.fit import PropagationFit, fit_propagation
 from jsdectrl.learning.fitted import Fitted
+from jsdectrl.learning.opinion.averages import Smoothing
 from jsdectrl.model.growing.process import Growing
+from tests.nudges.community import with_hubs
 
 FOLDER = Path(__file__).parent / "data" / "saved"
 IDS = ("007", "1234567890123456789", "Zoë =1")
@@ -51,6 +57,33 @@ def make_controller():
     controller = jc.Controller(fitted, fitted.problem(jc.Track(1.0, 0.1), 2.0), interval=0.25)
     now = controller.start
     controller.observe(jc.Events([now + 0.1, now + 0.3], [0, 2], now + 1, [0.5, np.nan]))
+    return controller
+
+
+def make_allocation():
+    """With the fit that it came from."""
+    world = with_hubs(24, 0)
+    world.response = 3 * world.response
+    decisions = world.live(0, 10).run_trial(0.5, 10)
+    fitted = jc.fit(world.log(10, network=world.edges()), decay=10.0, nudges=decisions)
+    limits = {"cap": "2/3d", "quiet": "22:00-08:00", "opt_out": ["u0003"], "zone": "Europe/Paris"}
+    return [fitted, jc.allocate(fitted, 5, key=jax.random.key(0), **limits)]
+
+
+def make_auto_controller():
+    posts = pl.read_csv(jc.example_log("forum"))
+    fitted = jc.fit(jc.read_log(posts[:1500]), model="auto")
+    fitted = dataclasses.replace(fitted, addressee_effect=Smoothing(2.0, 10.0))
+    edges = Term(
+        "network", fitted.auto.decays[0], True, sp.csr_array(np.eye(len(fitted.ids), k=1) / 99)
+    )
+    auto = dataclasses.replace(
+        fitted.auto, terms=(*fitted.auto.terms, edges), brought=(*fitted.auto.brought, 1.0)
+    )
+    fitted = dataclasses.replace(fitted, auto=auto)
+    problem = fitted.problem(jc.Track(1.0, 0.1), 0.5)
+    controller = jc.Controller(fitted, problem, interval=0.125)
+    controller.observe(jc.read_log(posts[1500:1505], clock=fitted.clock))
     return controller
 
 
@@ -99,11 +132,20 @@ EXAMPLES = {
     "greedy_policy": lambda: jc.baselines.greedy(make_problem(), key=jax.random.key(0)),
     "trained_policy": make_corrected,
     "controller": make_controller,
+    "allocation": make_allocation,
+    "auto_controller": make_auto_controller,
+    "scales_solution": lambda: jc.solve(
+        jc.Problem(EXAMPLES["scales"](), jc.Track(9.0, 0.5), 4.0, 2.0), nodes=8
+    ),
 }
 
 
 def values(thing):
     """What a user would read off it."""
+    if isinstance(thing, list):
+        fitted, plan = thing
+        total = fitted.summary()["response"]["total_posts_per_nudge"]
+        return [*total.values(), *plan.decide(plan.sent, 10.5)[1]]
     if isinstance(thing, jc.Controller):
         return [thing.now, *thing.controls(), *thing.controls(thing.now + 0.01)]
     if isinstance(thing, Fitted):

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from jsdectrl.cli import nudges as nudging
 from jsdectrl.cli import options, terminal
 from jsdectrl.cli.options import Json, LogOptions, option
 from jsdectrl.io.spreadsheet import to_csv
@@ -18,6 +19,8 @@ def act(
         Path, typer.Argument(metavar="NEW_LOG", help="The posts since, or example-forum-later.")
     ],
     reading: LogOptions,
+    nudges: nudging.Record = None,
+    opt_out: nudging.OptOut = None,
     at: Annotated[
         str | None, option("", "TIME", "The time to act at. By default that of the latest post.")
     ] = None,
@@ -32,6 +35,9 @@ def act(
 
     NEW_LOG is read as the first log was, unless an option says otherwise.
 
+    After guide --nudges it prints whom to nudge now instead, and records each decision. The time
+    is then the present by default, and a second run in the same period prints nobody.
+
     Examples:
       jsdectrl act out example-forum-later
       jsdectrl act out today.csv --remember > controls.csv
@@ -39,7 +45,14 @@ def act(
     """
     from jsdectrl.workflows import act as acting
 
-    found = acting.act(folder, options.log_path(log), reading=reading, at=at, remember=remember)
+    controller, source = acting.load_controller(folder), options.log_path(log)
+    if isinstance(controller, acting.Allocation):
+        nudging.act(controller, folder, source, reading, nudges, at, opt_out, as_json=as_json)
+        return
+    nudging.refuse_options(
+        {"nudges": nudges, "opt_out": opt_out}, "needs a folder from guide --nudges."
+    )
+    found = acting.act(controller, folder, source, reading=reading, at=at, remember=remember)
     terminal.note(
         f"Controls at {found['time']}, after {counted(found['events']['used'], 'new post')}."
     )

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from jsdectrl.cli import nudges as nudging
 from jsdectrl.cli import options, terminal
 from jsdectrl.cli.options import (
     Baselines,
@@ -97,6 +98,15 @@ def guide(
         int | None,
         option("", "N", "Simulated paths. By default, by size.", min=2, max=10**5),
     ] = None,
+    nudges: nudging.Files = None,
+    per_day: nudging.PerDay = None,
+    cap: nudging.Cap = None,
+    quiet: nudging.Quiet = None,
+    zone: nudging.Zone = None,
+    opt_out: nudging.OptOut = None,
+    explore: nudging.Explore = None,
+    kind: nudging.Kind = None,
+    assume_random: nudging.AssumeRandom = False,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -108,6 +118,7 @@ def guide(
       jsdectrl guide example-forum --target 1 --horizon 7d -o out
       jsdectrl guide model.jsd --maximize --budget 50 --best 10 -o out
       jsdectrl guide posts.csv --target 0 --min-control 0 --baselines all -o out
+      jsdectrl guide posts.csv --nudges trial.csv --per-day 200 --cap 3/7d -o out
     """
     if maximize and target is not None:
         raise InputError("--maximize has no target. Give it or --target, not both.")
@@ -127,6 +138,9 @@ def guide(
     )
     fitting = options.fit_options(model, holdout, decay, opinion_decay, drift_line, skip_outages)
     options.check_folder(output)
+    if nudging.wants_allocation(context):
+        nudging.guide(context, options.log_path(log), goal, reading, fitting)
+        return
     methods = options.baseline_names(baselines)
     if target is None and not maximize:
         terminal.note("With no --target, the aim is to maximise.")

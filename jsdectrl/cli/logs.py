@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 import typer
 
+from jsdectrl.cli import nudges as nudging
 from jsdectrl.cli import options, terminal
 from jsdectrl.cli.options import Decay, Holdout, Json, LogOptions, OpinionDecay, option
 from jsdectrl.errors import InputError
@@ -52,6 +53,8 @@ def fit(
     opinion_decay: OpinionDecay = None,
     drift_line: options.DriftLine = None,
     skip_outages: options.SkipOutages = False,
+    nudges: nudging.Files = None,
+    assume_random: nudging.AssumeRandom = False,
     seed: Annotated[int, option("", "N", "Changes nothing: a fit is deterministic.")] = 0,
     as_json: Json = False,
 ) -> None:
@@ -65,7 +68,8 @@ def fit(
     source = options.log_path(log)
     fitting = options.fit_options(model, holdout, decay, opinion_decay, drift_line, skip_outages)
     if output is not None:
-        _check_output(output, [*getattr(source, "paths", [source]), reading.get("network")])
+        inputs = [*getattr(source, "paths", [source]), reading.get("network"), *(nudges or ())]
+        _check_output(output, inputs)
 
     from jsdectrl.io.logs import read_log
     from jsdectrl.io.saved import save
@@ -75,6 +79,7 @@ def fit(
     with terminal.showing_progress() as progress:
         progress("Reading", 0, 0)
         posts = read_log(source, **reading)
+        fitting |= nudging.fit_option(nudges, posts, assume_random, model)
         if model == "propagation":
             fitted = fit_propagation(posts, holdout=holdout, progress=progress)
         else:
@@ -87,6 +92,7 @@ def fit(
         terminal.print_json(summary)
         return
     terminal.print_fit(summary, fitted.clock)
+    nudging.print_response(summary)
     terminal.say(f"The model is {output}" if output else "Nothing was saved. To save it, give -o.")
 
 

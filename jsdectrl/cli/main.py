@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from jsdectrl.cli import act, experiments, guide, logs, terminal
+from jsdectrl.cli import act, experiments, guide, logs, terminal, trials
 from jsdectrl.cli.process import keep_compiled_code, stop_promptly_on_interrupt
 from jsdectrl.errors import InputError, SolveError
 
@@ -27,6 +27,8 @@ for _command in (
     logs.fit,
     guide.guide,
     act.act,
+    trials.trial,
+    trials.effect,
     experiments.run,
     experiments.reproduce,
 ):

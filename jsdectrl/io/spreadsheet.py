@@ -4,7 +4,10 @@ import csv
 import io
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import polars as pl
 
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
@@ -16,6 +19,11 @@ def to_csv(header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
     Numbers stay as they are, and so does text that spells one, such as the id `-5`.
     """
     return "".join(_line(row) for row in (header, *rows))
+
+
+def without_guard(cells: "pl.Series") -> "pl.Series":
+    """Text as it was before `to_csv` put an apostrophe before it."""
+    return cells.str.replace(f"^'({_FORMULA.pattern})", "$1")
 
 
 def _line(row: Iterable[Any]) -> str:

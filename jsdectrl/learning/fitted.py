@@ -18,6 +18,7 @@ from jsdectrl.learning.activity.uncertainty import StandardErrors, standard_erro
 from jsdectrl.learning.history import PerEvent, PerUser
 from jsdectrl.learning.opinion.averages import Addressed, Smoothing
 from jsdectrl.learning.opinion.filter import constant, filter_opinions
+from jsdectrl.learning.response.result import Response
 from jsdectrl.learning.summary import FitSummary, Holdout, Settings
 from jsdectrl.model.checks import check_choice
 from jsdectrl.model.events import Events
@@ -68,6 +69,7 @@ class Fitted:
         sequences: For each event its sequence, as in `Log`.
         auto: The terms of the automatic model. Their form may change between releases.
         addressee_effect: How what an addressee has received shifts the opinions sent to it, if so.
+        response: What a nudge does, if `fit` was given nudges. `activity` then leaves them out.
     """
 
     activity: Hawkes = field(repr=False)
@@ -86,6 +88,7 @@ class Fitted:
     warnings: tuple[str, ...]
     holdout: Holdout | None
     settings: Settings = field(repr=False)
+    response: Response | None = field(default=None, repr=False)
     sequences: Int[np.ndarray, " events"] | None = field(default=None, repr=False)
     auto: AutoFit | None = field(default=None, repr=False)
     addressee_effect: Smoothing | None = field(default=None, repr=False)
@@ -234,7 +237,7 @@ class Fitted:
             decay, spread = map(float, self.opinion.sitting or (0, 0))
             opinion["sitting"] = {"decay": decay, "spread": spread} if spread else None
             opinion["parts"] = self.settings.get("opinion_parts")
-        return {
+        summary: FitSummary = {
             "model": model,
             "users": users,
             "events": events,
@@ -253,6 +256,10 @@ class Fitted:
             "converged": self.converged,
             "warnings": list(self.warnings),
         }
+        if self.response is not None:
+            stable = self.activity if self.branching_ratio < 1 else None
+            summary["response"] = self.response.summary(stable)
+        return summary
 
     def _times(self, t: ArrayLike | None) -> Float[np.ndarray, "*times"]:
         start = self.events.start

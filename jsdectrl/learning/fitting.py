@@ -1,7 +1,8 @@
 """From a log to a fitted model."""
 
 from dataclasses import asdict
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +16,7 @@ from jsdectrl.learning.history import cut_before_last, events_until
 from jsdectrl.learning.opinion.averages import Addressed
 from jsdectrl.learning.opinion.fit import OpinionFit, fit_opinion
 from jsdectrl.learning.opinion.holdout import holdout_errors
+from jsdectrl.learning.response.fit import fit_with_response
 from jsdectrl.learning.summary import Holdout, ModelName
 from jsdectrl.model.checks import as_scalar, check_choice
 from jsdectrl.model.events import Events
@@ -22,6 +24,9 @@ from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Log
 from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.progress import Progress, silent
+
+if TYPE_CHECKING:
+    from jsdectrl.io.nudges.reading import Nudges
 
 
 def fit(
@@ -34,6 +39,7 @@ def fit(
     opinion_decay: float | None = None,
     drift_line: float | None = None,
     skip_outages: bool = False,
+    nudges: "Nudges | None" = None,
     progress: Progress = silent,
 ) -> Fitted:
     """Fit the activity and, if the posts carry opinions, the opinions, in O(events × degree).
@@ -55,9 +61,18 @@ def fit(
         drift_line: For "auto", the mean delay beyond which a rise in the rate counts as drift,
             which a control does not move, and not as excitation. By default a day.
         skip_outages: For "auto", leave out the long silences in which the log was not kept.
+        nudges: A trial's decisions, as `read_nudges` takes or returns them. The response to a nudge
+            is then fitted too, in `Fitted.response`, and the activity leaves out their posts.
         progress: Called as the work goes on.
     """
     log = _as_log(events, network)
+    if nudges is not None:
+        from jsdectrl.io.nudges.reading import read_nudges
+
+        options = {"model": model, "drift_line": drift_line, "skip_outages": skip_outages}
+        again = partial(fit, decay=decay, progress=progress, **options)
+        whole = partial(again, log, holdout=holdout, opinion_decay=opinion_decay)
+        return fit_with_response(log, read_nudges(nudges, log), whole, again, progress)
     events = log.events
     decay, opinion_decay = _rate("decay", decay), _rate("opinion_decay", opinion_decay)
     drift_line = _rate("drift_line", drift_line)

@@ -110,6 +110,7 @@ class FitSummary(TypedDict):
         residual_distance: The Kolmogorov-Smirnov distance of the merged residuals from Exp(1).
         structure: What the automatic fit found, or None for the paper's model.
         opinion: The opinion model's decay and noises.
+        response: What a nudge does, if the fit was given nudges.
     """
 
     model: ModelName
@@ -129,3 +130,4 @@ class FitSummary(TypedDict):
     holdout: Holdout | None
     converged: bool
     warnings: list[str]
+    response: NotRequired[dict[str, Any]]

@@ -1,7 +1,7 @@
 """`report.html`: one file that needs no network."""
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -66,9 +66,7 @@ def render_page(results: Results, trajectories: Trajectories | None, fitted: Fit
     if results.get("sweep"):
         parts["sweep"] = findings.sweep_rows(results)
     if fitted is not None:
-        parts |= _fit_parts(results, fitted, unit)
-        if found := results["fit"]["structure"]:
-            parts["found"] = _structure_parts(found, fitted.clock, unit)
+        parts |= fit_parts(results, fitted, unit)
     if trajectories is not None:
         measure = f"posts per {unit}" if state == "activity" else state
         time = f"{unit}s after the log's end" if fitted else "time"
@@ -77,10 +75,11 @@ def render_page(results: Results, trajectories: Trajectories | None, fitted: Fit
         if trajectories.snapshots is not None:
             parts["snapshots"] = plots.plot_snapshots(trajectories.snapshots, measure)
             parts["group"] = len(trajectories.snapshots.ids)
-    return _environment().get_template("page.html").render(parts)
+    return render("page.html", parts)
 
 
-def _environment() -> jinja2.Environment:
+def render(template: str, parts: Mapping[str, Any]) -> str:
+    """A template's HTML, in which every text of the parts stays text."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jsdectrl.report"),
         autoescape=True,
@@ -94,7 +93,7 @@ def _environment() -> jinja2.Environment:
         "counted": counted,
         "percent": percent,
     }
-    return environment
+    return environment.get_template(template).render(parts)
 
 
 def _shown(value: Any) -> Any:
@@ -109,8 +108,11 @@ def _image(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(style.render(figure, "svg")).decode()
 
 
-def _fit_parts(results: Results, fitted: Fitted, unit: str) -> dict[str, Any]:
+def fit_parts(results: Results, fitted: Fitted, unit: str) -> dict[str, Any]:
+    """What the sections on the log and the fit need."""
+    found = results["fit"]["structure"]
     return {
+        "found": found and _structure_parts(found, fitted.clock, unit),
         "reading": list(facts.of_reading(fitted.reading)) if fitted.reading else None,
         "posts": plots.plot_posts(fitted.events, unit),
         "fit": facts.of_fit(results["fit"]),
@@ -149,21 +151,16 @@ def _tiles(results: Results) -> list[tuple[str, str, str]]:
 def _cost_rows(policies: Mapping[str, Mapping[str, Any]]) -> list[dict[str, str]]:
     """The table's cells, and the styles that draw each cost from zero with its interval."""
     margins = {name: _STANDARD_ERRORS_IN_95 * row["stderr"] for name, row in policies.items()}
-    intervals = {
-        n: (row["cost"] - margins[n], row["cost"] + margins[n]) for n, row in policies.items()
-    }
-    ends = [0.0, *(end for interval in intervals.values() for end in interval)]
-    least, span = min(ends), max(ends) - min(ends) or 1.0
-
-    def stretch(one: float, other: float) -> str:
-        return f"left: {(min(one, other) - least) / span:.2%}; width: {abs(one - other) / span:.2%}"
-
+    spans = [
+        (row["cost"], row["cost"] - margins[n], row["cost"] + margins[n])
+        for n, row in policies.items()
+    ]
+    drawn = dict(zip(policies, gauges(spans), strict=True))
     return [
         {
             "name": style.title(name),
             "colour": style.colours(policies)[name],
-            "bar": stretch(0, row["cost"]),
-            "interval": stretch(*intervals[name]),
+            **drawn[name],
             "cost": " ± ".join(estimate(row["cost"], margins[name])),
             "control": number(row.get("control_cost")),
             "range": f"{number(row['q05'])} to {number(row['q95'])}" if "q05" in row else "n/a",
@@ -171,3 +168,14 @@ def _cost_rows(policies: Mapping[str, Mapping[str, Any]]) -> list[dict[str, str]
         }
         for name, row in sorted(policies.items(), key=lambda item: item[1]["cost"])
     ]
+
+
+def gauges(estimates: Sequence[tuple[float, float, float]]) -> list[dict[str, str]]:
+    """The styles that draw each (mean, low, high) as a `bar` from zero and an `interval`."""
+    ends = [0.0, *(end for estimate in estimates for end in estimate)]
+    least, span = min(ends), max(ends) - min(ends) or 1.0
+
+    def stretch(one: float, other: float) -> str:
+        return f"left: {(min(one, other) - least) / span:.2%}; width: {abs(one - other) / span:.2%}"
+
+    return [{"bar": stretch(0, mean), "interval": stretch(*ends)} for mean, *ends in estimates]

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jsdectrl.control.live.controller import Controller
+from jsdectrl.control.nudging.allocation import Allocation
 from jsdectrl.errors import InputError
 from jsdectrl.io.atomic import check_writable
 from jsdectrl.io.logs import read_log
@@ -14,7 +15,28 @@ from jsdectrl.io.saved import load, save
 from jsdectrl.workflows.guide import CONTROLLER
 
 
+def load_controller(folder: Path) -> Controller | Allocation:
+    """What `guide` left in a folder for `act`."""
+    path = folder.expanduser() / CONTROLLER
+    if not path.is_file():
+        raise InputError(
+            f"{folder} holds no {CONTROLLER}. Give a folder that jsdectrl guide wrote."
+        )
+    if not isinstance(controller := load(path), Controller | Allocation):
+        raise InputError(f"{path} is not a controller. Run jsdectrl guide again.")
+    return controller
+
+
+def log_options(first: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that read a later log: the first log's, but for those that were given."""
+    kept = {
+        name: value for name, value in first.items() if "columns" not in given or name not in USUAL
+    }
+    return kept | dict(given)
+
+
 def act(
+    controller: Controller,
     folder: Path,
     source: Path,
     *,
@@ -25,26 +47,17 @@ def act(
     """The `controls` by user's id, their `time`, what became of the `events`, and `notes` on that.
 
     Args:
+        controller: The folder's.
         folder: What `guide` wrote.
         source: The posts since. It may repeat earlier ones.
         reading: Options of `read_log`, in place of those with which the first log was read.
         at: The time to act at, written like the log's. By default that of the latest post.
         remember: Save the controller afterwards, so that the next log need not repeat this one.
     """
-    path = folder.expanduser() / CONTROLLER
-    if not path.is_file():
-        raise InputError(
-            f"{folder} holds no {CONTROLLER}. Give a folder that jsdectrl guide wrote."
-        )
+    path, fitted = folder.expanduser() / CONTROLLER, controller.fitted
     if remember:
         check_writable(path)
-    if not isinstance(controller := load(path), Controller):
-        raise InputError(f"{path} is not a controller. Run jsdectrl guide again.")
-    fitted = controller.fitted
-    options = dict(fitted.reading.get("options", {}))
-    if "columns" in reading:
-        options = {name: value for name, value in options.items() if name not in USUAL}
-    options |= reading
+    options = log_options(fitted.reading.get("options", {}), reading)
     log = read_log(source, clock=fitted.clock, **options)
     if log.reading["known_source"] and "known_source" not in fitted.reading:
         # A fit from before sources were recognised keeps the ids and opinions that it was given.

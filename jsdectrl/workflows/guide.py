@@ -17,7 +17,7 @@ from jsdectrl.learning.fitted import Fitted
 from jsdectrl.model.log import Log
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.page import write_report
-from jsdectrl.workflows.fit import fit_log
+from jsdectrl.workflows.fit import fit_log, for_growth
 from jsdectrl.workflows.goal import Goal
 from jsdectrl.workflows.problem import build_problem, resolve_goal
 from jsdectrl.workflows.study import accuracy_warnings, study_problem
@@ -53,8 +53,10 @@ def guide(
         progress: Told of each stage.
     """
     progress("Reading", 0, 0)
-    log = _open(source, reading, fitting)
+    log = open_log_or_fit(source, reading, fitting)
     resolved = resolve_goal(goal, log)
+    if goal.growth is not None:
+        log, fitting = for_growth(log, fitting, resolved.warnings)
     fitted = log if isinstance(log, Fitted) else fit_log(log, fitting, progress)
     fitted = fitted.stabilized()
     problem_key, study_key = jax.random.split(jax.random.key(seed))
@@ -92,7 +94,10 @@ def guide(
     return results
 
 
-def _open(source: Path, reading: Mapping[str, Any], fitting: Mapping[str, Any]) -> Log | Fitted:
+def open_log_or_fit(
+    source: Path, reading: Mapping[str, Any], fitting: Mapping[str, Any]
+) -> Log | Fitted:
+    """Read a log, or load a saved fit and refuse the options that come too late for it."""
     if not is_saved(source):
         return read_log(source, **reading)
     if flags := [f"--{name.replace('_', '-')}" for name in (*reading, *fitting)]:

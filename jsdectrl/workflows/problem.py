@@ -117,13 +117,15 @@ def _default_scales(
     """
     events, window = fitted.events, fitted.events.horizon - fitted.events.start
     if resolved.state == "opinion" and fitted.opinion is not None and events.marks is not None:
-        reversion, size = float(fitted.opinion.decay), float(np.nanstd(events.marks)) or 1.0
+        reversion = slowest = float(fitted.opinion.decay)
+        size = float(np.nanstd(events.marks)) or 1.0
     else:
-        decay, users = float(fitted.activity.decay), len(fitted.ids)
-        excitation = float(fitted.activity.excitation.weights.sum()) / users
-        reversion = decay - min(excitation, decay * fitted.branching_ratio)
+        kernel, users = fitted.activity.kernel.to_numpy(), len(fitted.ids)
+        damping = 1 - min(float(kernel.offspring(np.ones(users)).mean()), fitted.branching_ratio)
+        rates = [float(scale.decay) * damping for scale in kernel.scales]
+        reversion, slowest = rates[0], min(rates)
         size = len(events) / users / window
-    horizon = resolved.horizon or _rounded(min(window / 10, _MOST_TIME_CONSTANTS / reversion), 1)
+    horizon = resolved.horizon or _rounded(min(window / 10, _MOST_TIME_CONSTANTS / slowest), 1)
     response = 1 / (2 * reversion + 5 / horizon)
     rho = response**2 if goal.target is not None else 1 / (size * (reversion + 1 / horizon) ** 2)
     return horizon, _rounded(rho, 2), _rounded(response, 2)

@@ -85,7 +85,7 @@ class SeenPosts:
     def _numbered(
         self, source: Log | Events
     ) -> tuple[Events, np.ndarray, np.ndarray, tuple[str, ...]]:
-        """The events, their users and addressees in the model's numbering or −1, and unknown ids."""
+        """The events, the model's numbers of their users and addressees or −1, and unknown ids."""
         addressees = None
         if isinstance(source, Events):
             events = source

@@ -19,6 +19,8 @@ from jsdectrl.baselines.greedy import ThresholdPolicy
 from jsdectrl.baselines.searched import Searched
 from jsdectrl.control.hjb.method import Method
 from jsdectrl.control.live.controller import Controller
+from jsdectrl.control.nudging.allocation import Allocation, Sent
+from jsdectrl.control.nudging.limits import Calendar, Limits
 from jsdectrl.control.policies.foresight import Foresight
 from jsdectrl.control.policies.linear import Floor, LinearPolicy, ScaleFeedback
 from jsdectrl.control.policies.replanning import Replanning
@@ -32,6 +34,12 @@ from jsdectrl.learning.activity.auto.intensity.terms import Term
 from jsdectrl.learning.activity.auto.result import AutoFit
 from jsdectrl.learning.cascades.fit import PropagationFit
 from jsdectrl.learning.fitted import Fitted
+from jsdectrl.learning.opinion.averages import Smoothing
+from jsdectrl.learning.response.duration import Duration
+from jsdectrl.learning.response.gain import Gain
+from jsdectrl.learning.response.result import Response
+from jsdectrl.learning.trials.decisions import Decisions
+from jsdectrl.learning.trials.estimates import Estimate
 from jsdectrl.model.events import Events
 from jsdectrl.model.growing.process import Growing
 from jsdectrl.model.hawkes.drift import Drift, Rhythm
@@ -146,14 +154,36 @@ KINDS = {
     "fit": Kind(
         Fitted,
         "activity opinion measurement_noise base_spread events ids clock network addressees "
-        "reading log_likelihood branching_ratio converged warnings holdout settings sequences auto",
+        "reading log_likelihood branching_ratio converged warnings holdout settings sequences auto "
+        "addressee_effect response",
     ),
     "auto_fit": Kind(AutoFit, "terms brought rhythm memory recording decays decay_error structure"),
     "term": Kind(Term, "source decay causal weight error"),
     "recording": Kind(Recording, "resolution merged skipped"),
+    "smoothing": Kind(Smoothing, "prior memory"),
     "matrix": Kind(sp.csr_array, "row_starts=indptr columns=indices weights=data", _matrix),
     "propagation_fit": Kind(
         PropagationFit, "model ids clock cascades events log_likelihood converged holdout warnings"
+    ),
+    "decisions": Kind(
+        Decisions,
+        "ids users times nudged probabilities kinds kind_names assumed_random warnings",
+    ),
+    "estimate": Kind(Estimate, "mean stderr users"),
+    "duration": Kind(Duration, "mean low high"),
+    "gain": Kind(
+        Gain,
+        "mean kinds decay duration users stderr shared_errors variation activity_slope "
+        "measured_wear wear recovery trial_dose trial_weights",
+    ),
+    "response": Kind(Response, "decisions direct own causal_share check opinion"),
+    "calendar": Kind(Calendar, "clock zone"),
+    "limits": Kind(Limits, "per_day cap cap_days rounds quiet_hours quiet_days opted_out"),
+    "sent": Kind(Sent, "users times"),
+    "allocation": Kind(
+        Allocation,
+        "ids values wear recovery limits calendar explore sends=kind start end sent decided_until "
+        "seed reading opt_out_file results",
     ),
     "method": Kind(Method, "name nodes stiff averaged"),
     "solution": _module(Solution, "value policy status method value_error"),

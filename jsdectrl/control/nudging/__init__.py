@@ -1,0 +1,1 @@
+"""Whom to nudge, within a budget and limits that users can rely on."""

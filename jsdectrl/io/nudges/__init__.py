@@ -1,0 +1,1 @@
+"""Files of decisions to nudge or not."""

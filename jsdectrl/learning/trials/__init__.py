@@ -1,0 +1,1 @@
+"""Randomised decisions to nudge, and what they show with no model of posting."""

@@ -1,0 +1,1 @@
+"""What nudges do and whom to send them to, in words, plots and pages."""
