@@ -50,6 +50,7 @@ nav:
       - how-to/campaigns.md
       - how-to/training.md
       - how-to/live.md
+      - how-to/nudges.md
       - how-to/gradients.md
       - how-to/propagation.md
       - how-to/growing-networks.md
@@ -57,6 +58,7 @@ nav:
       - how-to/batch.md
   - Explanation:
       - mathematics.md
+      - explanation/automatic-fit.md
       - explanation/fitting.md
       - explanation/opinion-fit.md
       - explanation/solvers.md

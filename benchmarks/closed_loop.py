@@ -104,9 +104,9 @@ def all_knowing(model: jc.Opinion, world: World) -> Guide:
     return guide
 
 
-def from_posts(fitted: Any) -> Guide:
+def from_posts(fitted: Any, problem: jc.Problem | None = None) -> Guide:
     """The live controller."""
-    controller = jc.Controller(fitted, fitted.problem(OBJECTIVE, HORIZON))
+    controller = jc.Controller(fitted, problem or fitted.problem(OBJECTIVE, HORIZON))
     order = np.argsort([int(name[1:]) for name in fitted.ids])
 
     def guide(step: int, world: World, posts: dict[str, list]) -> Any:

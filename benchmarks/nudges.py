@@ -12,7 +12,7 @@ import jsdectrl as jc
 from tests.command import jsdectrl
 from tests.nudges.community import Community, days_of, names, numbers, stamps, uneven, with_hubs
 
-TRIALS, MODEL = 100, "hawkes"
+TRIALS = 100
 _USERS, _RESPONSE, _WINDOW = 120, 0.2, 0.25
 _SELF_EXCITING = {"offspring": sp.csc_array(0.3 * sp.eye_array(_USERS)), "reply_delay": 0.05}
 _WORLDS = {
@@ -36,7 +36,7 @@ def nudge_coverage() -> None:
             blind = jc.read_nudges(decisions.drop("probability"), log, assume_random=True)
             plain.append(_plain_difference(log, blind))
             effects.append(jc.effect(log, decisions, 2 * _WINDOW).difference)
-            fits.append(jc.fit(log, nudges=decisions).response.posts_per_nudge)
+            fits.append(jc.fit(log, model="auto", nudges=decisions).response.posts_per_nudge)
         truth = response * world.cascades().mean()
         print(f"  {name}: truth {truth:.3f}, plain comparison {np.mean(plain):+.3f}")
         for label, estimates in ("effect, 95%", effects), ("fit, 90%", fits):
@@ -66,7 +66,8 @@ def nudge_power() -> None:
         "self-excitation of 0.3": (lambda seed: _same_users(seed, **_SELF_EXCITING), 0.05, 0.5),
     }
     for name, (make, response, chance) in cases.items():
-        fitted = jc.fit(make(1000).live(0, 28).log(28), sp.eye_array(_USERS))
+        everyone = dict.fromkeys(("source", "target"), names(np.arange(_USERS)))
+        fitted = jc.fit(make(1000).live(0, 28).log(28, network=everyone), model="auto")
         for days in 7, 21:
             found = []
             for seed in range(2 * TRIALS):

@@ -67,7 +67,7 @@ def opinion_scale() -> None:
     print(
         f"{accuracy(model, fit)} | converged {fit.converged} | {' '.join(fit.warnings)}", flush=True
     )
-    belief = Belief(*np.ones((5, users)))
+    belief = Belief(*np.ones((5, users)), *np.zeros((4, users)))
     tracker = OpinionTracker(Parameters.of(model, MEASUREMENT_NOISE), belief, 0.0)
     began = time.perf_counter()
     for t, user, mark in zip(events.times, events.users, events.marks, strict=True):  # pyright: ignore

@@ -84,7 +84,7 @@ def expected_posts(activity: jc.Hawkes, horizon: float) -> float:
     """The mean number of all users' posts, by the trapezoid rule."""
     mean = activity.mean_intensity(0.0, horizon, 257)
     times = np.linspace(0, horizon, 481)
-    return float(np.trapezoid([np.sum(mean(t)) for t in times], times))
+    return float(np.trapezoid([np.sum(mean.at(t)) for t in times], times))
 
 
 def forecasts(name: str, table: pd.DataFrame, models: list[str]) -> None:

@@ -19,6 +19,7 @@ from scipy.optimize import minimize
 
 import jsdectrl as jc
 from benchmarks.workloads import hub_network
+from jsdectrl.control.solve import hjb_policy as hjb_policy_of
 
 HORIZON = 6.0
 STEPS = 48
@@ -122,7 +123,9 @@ def hjb_policy(stand_in: jc.Problem, knobs: np.ndarray) -> Following:
 
     rho, targets, weights = tuned(stand_in)
     changed = rho * jnp.exp(log_price), targets + shift, weights * (1 + strength)
-    return Following(jc.solve(eqx.tree_at(tuned, stand_in, changed)).policy, share)
+    changed = eqx.tree_at(tuned, stand_in, changed)
+    free = jc.Problem(changed.model, changed.objective, changed.x0, HORIZON, changed.controlled)
+    return Following(hjb_policy_of(free), share)
 
 
 def best_hjb_policy(setting: Setting, key: PRNGKeyArray) -> Following:

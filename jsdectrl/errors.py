@@ -24,6 +24,7 @@ class Status(IntEnum):
         OMITS_BOUNDS: The same, of part of the effect of the bounds.
         OMITS_GROWTH: The same, of the randomness of births and links.
         OMITS_VARIATION: The same, of changes in time that the grid does not hold.
+        RARE_EVENTS: A simulation's paths hold too few of the events that carry its mean cost.
     """
 
     SOLVED = 0
@@ -39,6 +40,7 @@ class Status(IntEnum):
     OMITS_BOUNDS = 10
     OMITS_GROWTH = 11
     OMITS_VARIATION = 12
+    RARE_EVENTS = 13
 
 
 class InputError(ValueError):

@@ -34,5 +34,5 @@ def keep_paths(package: str, names: str) -> None:
     """Make modules that are no longer files of a package importable from it."""
     for name in names.split():
         module = sys.modules[f"{package}.{name}"] = ModuleType(f"{package}.{name}")
-        module.__getattr__ = forward(module.__name__)
+        module.__getattr__ = forward(module.__name__)  # pyright: ignore
         setattr(sys.modules[package], name, module)

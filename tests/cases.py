@@ -4,12 +4,16 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.sparse as sp
 
 import jsdectrl as jc
 
 # Five-user problems, solved in float64 with SciPy by code that shares nothing with the package.
 REFERENCE = json.loads((Path(__file__).parent / "data" / "reference_values.json").read_text())
+
+value_may_be_off = pytest.mark.filterwarnings("ignore:The solver's value leaves out")
+"""For a test of the policy alone, or of a value against an oracle that leaves out the same."""
 
 
 def all_edges(matrix):

@@ -11,7 +11,6 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import numpy as np
-import polars as pl
 import scipy.sparse as sp
 
 import jsdectrl as jc
@@ -24,6 +23,7 @@ from jsdectrl.learning.cascades.fit import PropagationFit, fit_propagation
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.opinion.averages import Smoothing
 from jsdectrl.model.growing.process import Growing
+from tests.auto.world import Forum, read
 from tests.nudges.community import with_hubs
 
 FOLDER = Path(__file__).parent / "data" / "saved"
@@ -71,20 +71,18 @@ def make_allocation():
 
 
 def make_auto_controller():
-    posts = pl.read_csv(jc.example_log("forum"))
-    fitted = jc.fit(jc.read_log(posts[:1500]), model="auto")
-    fitted = dataclasses.replace(fitted, addressee_effect=Smoothing(2.0, 10.0))
-    edges = Term(
-        "network", fitted.auto.decays[0], True, sp.csr_array(np.eye(len(fitted.ids), k=1) / 99)
-    )
-    auto = dataclasses.replace(
-        fitted.auto, terms=(*fitted.auto.terms, edges), brought=(*fitted.auto.brought, 1.0)
-    )
-    fitted = dataclasses.replace(fitted, auto=auto)
-    problem = fitted.problem(jc.Track(1.0, 0.1), 0.5)
+    posts = Forum(0, users=6, days=30.0, rate=4.0).draw()
+    posts = posts.with_columns(opinion=np.random.default_rng(0).normal(size=len(posts)))
+    fitted = jc.fit(read(posts[:-5]), model="auto")
+    # With the parts that so small a log does not show.
+    auto, ring = fitted.auto, sp.csr_array(np.eye(6, k=1) / 99)
+    terms = *auto.terms, Term("network", auto.decays[0], True, ring)
+    auto = dataclasses.replace(auto, terms=terms, brought=(*auto.brought, 1.0))
+    fitted = dataclasses.replace(fitted, auto=auto, addressee_effect=Smoothing(2.0, 10.0))
+    problem = fitted.problem(jc.Track(20.0, 0.1), 0.5, guide="activity")
     controller = jc.Controller(fitted, problem, interval=0.125)
-    controller.observe(jc.read_log(posts[1500:1505], clock=fitted.clock))
-    return controller
+    controller.observe(jc.read_log(posts[-5:], clock=fitted.clock))
+    return [fitted, controller]
 
 
 def make_trained():
@@ -142,6 +140,8 @@ EXAMPLES = {
 
 def values(thing):
     """What a user would read off it."""
+    if isinstance(thing, list) and isinstance(thing[1], jc.Controller):
+        return [*values(thing[0]), *values(thing[1])]
     if isinstance(thing, list):
         fitted, plan = thing
         total = fitted.summary()["response"]["total_posts_per_nudge"]

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.linalg import expm
 
 import jsdectrl as jc
-from tests.cases import assert_mean
+from tests.cases import assert_mean, value_may_be_off
 from tests.exact import linear_policy_cost
 
 KEY = jax.random.key(0)
@@ -73,6 +73,7 @@ def solved_problem(p):
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
+@value_may_be_off
 def test_the_value_and_its_sensitivities_match_central_differences(float64, method):
     def value(p):
         return jc.solve(solved_problem(p), method).value

@@ -9,7 +9,8 @@ import jsdectrl as jc
 from jsdectrl.learning.history import History
 from jsdectrl.learning.opinion import influence as influence_module
 from jsdectrl.learning.opinion.evidence import Design, Evidence, Hyperparameters
-from jsdectrl.learning.opinion.filter import Parameters, filter_opinions, holdout_errors
+from jsdectrl.learning.opinion.filter import Parameters, filter_opinions
+from jsdectrl.learning.opinion.holdout import holdout_errors
 from jsdectrl.learning.opinion.influence import Regressors
 from jsdectrl.learning.opinion.kalman import Belief
 from jsdectrl.learning.tracker import OpinionTracker
@@ -99,7 +100,7 @@ def test_tracker_is_the_gaussian_conditional(unmarked, spread):
         np.ones(USERS),
         np.full(USERS, spread**2),
     )
-    tracker = OpinionTracker(parameters, Belief(*prior), 0.0)
+    tracker = OpinionTracker(parameters, Belief(*prior, *np.zeros((4, USERS))), 0.0)
     for t, user, mark in zip(events.times, events.users, events.marks, strict=True):
         tracker.observe(user, mark, t, 0.0)
     said, known = what_was_said(model, events), ~np.isnan(events.marks)
@@ -170,13 +171,13 @@ def test_held_out_errors_use_strictly_earlier_posts(spread):
         last = events.marks[latest].mean() if mine.any() else mean
         errors.append(events.marks[post] - np.array([guess, last, mean]))
     found = holdout_errors(model, ERROR, events, cut, base_spread=spread)
-    assert found.pop("posts") == len(errors)
+    assert found.pop("posts") == len(errors) and found.pop("moving_average") > 0
     np.testing.assert_allclose(list(found.values()), np.sqrt(np.mean(np.square(errors), axis=0)))
 
 
 def test_nothing_held_out_gives_no_error():
     model, events = small_case(0)
-    expected = {"posts": 0, "model": None, "last_post": None, "mean": None}
+    expected = {"posts": 0, "model": None, "last_post": None, "mean": None, "moving_average": None}
     assert holdout_errors(model, ERROR, events, 10.0) == expected
 
 

@@ -10,9 +10,9 @@ from scipy.linalg import expm
 from scipy.stats import kstest
 
 import jsdectrl as jc
-from jsdectrl.learning.opinion import fit as opinion_fit
-from jsdectrl.learning.opinion.filter import holdout_errors
+from jsdectrl.learning.opinion import population
 from jsdectrl.learning.opinion.fit import fit_opinion
+from jsdectrl.learning.opinion.holdout import holdout_errors
 from jsdectrl.learning.opinion.influence import loop_gain
 from jsdectrl.simulation.posts import sample_posts
 from tests.cases import assert_mean, random_network
@@ -137,7 +137,7 @@ def test_no_influence_is_invented():
 @pytest.mark.parametrize("sampled", [False, True])
 def test_fit_ignores_order_names_and_units(sampled, monkeypatch):
     if sampled:
-        monkeypatch.setattr(opinion_fit, "_SAMPLE_SIZE", 1000)
+        monkeypatch.setattr(population, "_SAMPLE_SIZE", 1000)
     rng, events = np.random.default_rng(1), posts(20)
     times = np.round(events.times, 1)
     marks = np.where(rng.random(len(events)) < 0.2, np.nan, events.marks)
@@ -157,7 +157,7 @@ def test_fit_ignores_order_names_and_units(sampled, monkeypatch):
 
 
 def test_a_sample_of_the_posts_finds_the_population(monkeypatch):
-    monkeypatch.setattr(opinion_fit, "_SAMPLE_SIZE", 20_000)
+    monkeypatch.setattr(population, "_SAMPLE_SIZE", 20_000)
     fit = fit_opinion(posts(800), ACTIVITY, MODEL.influence)
     assert_within_stderr(fit)
     assert fit.stderr["decay"] > fitted(800).stderr["decay"]

@@ -96,7 +96,7 @@ def trial(
         )
     if output is not None:
         planned.write(output)
-    summary = planned.summary() | {"seed": seed}
+    summary: Results = planned.summary() | {"seed": seed}
     terminal.warn(*summary["warnings"])
     if as_json:
         terminal.print_json(summary)

@@ -59,6 +59,11 @@ def simulation_warnings(simulations: Mapping[str, Simulation]) -> tuple[str, ...
                 "of the mean cost, so the mean and its standard error are unreliable. Read the "
                 "quantiles, or simulate more paths."
             )
+        elif simulation.status == Status.RARE_EVENTS:
+            found.append(
+                f"Under {name!r}, rare events carry much of the mean cost, and these paths hold "
+                "too few of them. Simulate more paths."
+            )
         if simulation.status == Status.STEPS_TOO_LONG:
             found.append(
                 f"Under {name!r}, the time steps may bias the mean cost by "
@@ -68,6 +73,6 @@ def simulation_warnings(simulations: Mapping[str, Simulation]) -> tuple[str, ...
         if (floored := float(np.asarray(simulation.floored).mean())) >= _NOTABLE_FLOORING:
             found.append(
                 f"Under {name!r}, the state met a floor or a ceiling at {floored:.0%} of users and "
-                "times. The simulated cost counts that, but a linear plan does not."
+                "times. The simulated cost counts that, but a solver's value does not."
             )
     return tuple(found)

@@ -195,7 +195,7 @@ class Fitted:
             model, x0 = self._opinion_model().observed(x0), self.opinion_at()
         elif self.auto is not None:
             x0 = model.rest(0.0) + model.initial_excess(0.0)
-        return Problem(model, objective, x0, horizon, controlled, bounds=bounds)
+        return Problem(model, objective, x0, horizon, controlled, bounds=bounds)  # pyright: ignore
 
     def stabilized(self) -> Self:
         """This fit or, if it is explosive, one with the excitation scaled to a ratio of 0.95."""
@@ -279,7 +279,7 @@ class Fitted:
     @cached_property
     def _on_log(self) -> FitOnLog:
         assert self.auto is not None
-        columns = {"addressees": self.addressees, "sequences": self.sequences}
+        columns: dict[str, Any] = {"addressees": self.addressees, "sequences": self.sequences}
         return FitOnLog(self.auto, Log(self.events, self.ids, self.clock, **columns))
 
     def _opinion_model(self) -> Opinion:

@@ -13,7 +13,8 @@ import scipy.sparse as sp
 from jaxtyping import Float, Int
 
 from jsdectrl.learning.history import PerUser
-from jsdectrl.learning.opinion.filter import Filtered
+from jsdectrl.learning.opinion.averages import Smoothing
+from jsdectrl.learning.opinion.filter import Parameters
 from jsdectrl.learning.opinion.kalman import Belief
 from jsdectrl.model.hawkes.kernel import Scale, fade, fade_integral
 
@@ -84,19 +85,24 @@ class OpinionTracker:
         received: If addressees have an effect, each one's `Σ w value` and `Σ w`, as in `Smoothing`.
     """
 
-    def __init__(self, filtered: Filtered, belief: Belief, t: float) -> None:
-        level, floor, parameters = (
-            belief.deviation,
-            np.full(len(belief.base), -np.inf),
-            filtered.parameters,
-        )
+    def __init__(
+        self,
+        parameters: Parameters,
+        belief: Belief,
+        t: float,
+        effect: Smoothing | None = None,
+        received: Float[np.ndarray, "2 users"] | None = None,
+    ) -> None:
+        level, floor = belief.deviation, np.full(len(belief.base), -np.inf)
         scale = Scale(parameters.influence, parameters.decay)  # pyright: ignore
         self.influence = ShotNoise(scale, level, floor, t)
         self.parameters, self.clock = parameters, np.full(len(level), t)
         self.belief = belief._replace(deviation=np.zeros(len(level)))
-        self.effect, self.received = filtered.effect, filtered.received()
+        self.effect, self.received = effect, received
 
-    def observe(self, user: int, mark: float, t: float, lateness: float, addressee: int) -> None:
+    def observe(
+        self, user: int, mark: float, t: float, lateness: float, addressee: int = -1
+    ) -> None:
         """Learn from a post about its author, and pass it on to the followers."""
         model, belief = self.parameters, self._predicted(user, t)
         self.influence.advance(user, t)

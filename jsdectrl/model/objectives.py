@@ -126,7 +126,7 @@ class Track(QuadraticObjective):
         weights: Numbers = 1.0,
         control_weights: Numbers = 1.0,
     ) -> None:
-        super().__init__(rho, running, terminal, weights=weights, control_weights=control_weights)
+        super().__init__(rho, running, terminal, weights=weights, control_weights=control_weights)  # pyright: ignore
         self.target = as_varying("target", target, None)
 
     def state_cost(self, t: Time, x: Vector) -> Vector:
@@ -163,7 +163,7 @@ class Maximize(QuadraticObjective):
         weights: Numbers = 1.0,
         control_weights: Numbers = 1.0,
     ) -> None:
-        super().__init__(rho, running, terminal, weights=weights, control_weights=control_weights)
+        super().__init__(rho, running, terminal, weights=weights, control_weights=control_weights)  # pyright: ignore
 
     def state_cost(self, t: Time, x: Vector) -> Vector:
         return -self.weights * x

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Shaped
@@ -101,7 +102,7 @@ def _hoisted(function: Callable[[Any], Any], state: Any) -> tuple[Callable[..., 
     program, tree = closed.jaxpr, jax.tree.structure(shapes)
 
     def explicit(values: list, state: Any) -> Any:
-        results = jax.core.eval_jaxpr(program, values, *jax.tree.leaves(state))
+        results = eval_jaxpr(program, values, *jax.tree.leaves(state))
         return jax.tree.unflatten(tree, results)
 
     return explicit, list(closed.consts)

@@ -65,6 +65,14 @@ def of_fit(fit: Mapping[str, Any]) -> Facts:
             "Noise of a post",
             f"{number(opinion['measurement_noise'])} around its author's opinion",
         )
+        if sitting := opinion.get("sitting"):
+            span = lasting(1 / sitting["decay"], unit, 2)
+            yield (
+                "Sittings",
+                f"posts within about {span} share a mood of ±{number(sitting['spread'])}",
+            )
+        if ((opinion.get("parts") or {}).get("addressees") or {}).get("kept"):
+            yield "Addressees", "a post's opinion also depends on whom it addresses"
     if fit["holdout"]:
         yield from _of_holdout(fit["holdout"])
 
@@ -84,10 +92,12 @@ def _of_holdout(holdout: Mapping[str, Any]) -> Facts:
     )
     yield "Held-out likelihood", f"{model} an event, against {rival} for constant rates"
     if errors := holdout.get("opinion"):
+        average = errors.get("moving_average")
+        rival = "" if average is None else f"{number(average)} for moving averages, "
         yield (
             "Held-out opinion error",
-            f"{number(errors['model'])}, against {number(errors['last_post'])} for the user's "
-            f"last post and {number(errors['mean'])} for the mean",
+            f"{number(errors['model'])}, against {rival}{number(errors['last_post'])} for the "
+            f"user's last post and {number(errors['mean'])} for the mean",
         )
 
 

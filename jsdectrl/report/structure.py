@@ -92,7 +92,7 @@ def parts_kept(structure: Structure, *, gains: bool = False) -> str:
     """The parts that held-out posts favoured, the most useful first."""
     kept = {name: part["gain"] for name, part in structure["parts"].items() if part["kept"]}
     names = [
-        _PARTS.get(name, name) + (f" ({kept[name]:+.2g})" if gains and kept[name] else "")
+        str(_PARTS.get(name, name)) + (f" ({kept[name]:+.2g})" if gains and kept[name] else "")
         for name in sorted(kept, key=lambda name: -(kept[name] or 0))
     ]
     unit = "; gains in held-out nats a post" * (gains and any(kept.values()))
@@ -104,7 +104,7 @@ def facts(structure: Structure, clock: "Clock", unit: str) -> Facts:
     yield "Kept", parts_kept(structure, gains=True)
     parts = structure["parts"].items()
     if dropped := [name for name, part in parts if not part["kept"] and part["gain"] is not None]:
-        yield "Did not help", ", ".join(_PARTS.get(name, name) for name in dropped)
+        yield "Did not help", ", ".join(str(_PARTS.get(name, name)) for name in dropped)
     if rhythm := structure["rhythm"]:
         yield from _of_rhythm(rhythm, clock, unit)
         yield "Moved by rhythm", f"{percent(rhythm['share'])} of the posts"

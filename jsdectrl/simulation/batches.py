@@ -13,7 +13,7 @@ from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.simulation.resolution import Resolution
-from jsdectrl.simulation.result import Simulation, with_step_error
+from jsdectrl.simulation.result import Simulation, with_rare_events, with_step_error
 from jsdectrl.simulation.rollout import rollout
 
 # Users × paths in one batch. On a CPU, wider batches fall out of the cache.
@@ -41,7 +41,8 @@ def run_paths(
     widest = max(entries // problem.users // _LANES * _LANES, least)
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(problem.model)):
         problem = eqx.tree_at(lambda given: given.model, problem, problem.model.guarded())
-    resolution = resolution._replace(error=jnp.asarray(resolution.error, float))
+    error, expected = (jnp.asarray(part, float) for part in (resolution.error, resolution.expected))
+    resolution = resolution._replace(error=error, expected=expected)
     return _run_batches(problem, policy, key, paths, resolution, recorded, mesh, widest)
 
 
@@ -94,6 +95,10 @@ def _run_batches(
     records, terminal = jax.tree.map(lambda values: values[:paths], found)
 
     scores = records.score
+    states, controls, intensities = (
+        None if values is None else _with_score(values, scores[..., None])
+        for values in (records.states, records.controls, records.intensities)
+    )
     result = Simulation(
         jnp.arange(resolution.steps + 1) / resolution.steps * problem.horizon,
         records.duration[0],
@@ -101,12 +106,12 @@ def _run_batches(
         _with_score(records.control_cost, scores),
         _with_score(terminal, scores[:, -1]),
         records.floored.mean(axis=1) / problem.users,
-        *(
-            None if values is None else _with_score(values, scores[..., None])
-            for values in (records.states, records.controls, records.intensities)
-        ),
+        states,
+        controls,
+        intensities,
     )
-    return with_step_error(result, resolution.error, resolution.given)
+    result = with_step_error(result, resolution.error, resolution.given)
+    return with_rare_events(result, *resolution.expected)
 
 
 @jax.custom_jvp

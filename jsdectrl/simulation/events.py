@@ -72,7 +72,7 @@ class _Sources(NamedTuple):
         shares = np.interp(np.arange(len(cumulative)), starts, cumulative[starts])
         guide = np.searchsorted(cumulative, shares, side="right") - 1
         starts, children, guide = (part.astype(np.int32) for part in (starts, children, guide))
-        decays = decays if len(scales) > 1 else scales[0].decay
+        decays = decays if len(scales) > 1 else scales[0].decay  # pyright: ignore
         return cls(*map(jnp.asarray, (starts, children, decays, cumulative, guide)))
 
     def edge(self, source: Int[Array, " slots"], pick: Float[Array, " slots"]) -> Array:

@@ -35,12 +35,12 @@ class Grid(NamedTuple):
     """Where the steps fall.
 
     Attributes:
-        count: The number of even steps.
+        steps: The number of even steps.
         graded: Whether steps shrink toward both ends.
         limit: The most steps in all. With 0, only the even ones are taken, in a static scan.
     """
 
-    count: Int[ArrayLike, ""]
+    steps: Int[Array, ""] | int
     graded: Bool[ArrayLike, ""] = False
     limit: int = 0
 
@@ -119,8 +119,8 @@ def over_grid(
 
 def _following(problem: Problem, grid: Grid, here: _Position) -> _Position:
     """The end of the step that starts here."""
-    share, count = here.share, jnp.asarray(grid.count, here.share.dtype)
-    even = jnp.where(here.even < grid.count, here.even / count, 1)
+    share, count = here.share, jnp.asarray(grid.steps, here.share.dtype)
+    even = jnp.where(here.even < grid.steps, here.even / count, 1)
     grain = 4 * jnp.finfo(share.dtype).eps
     shortest = jnp.where(share < 0.5, _SHORTEST_FIRST_STEP, _SHORTEST_LAST_STEP) / count
     growth = jnp.minimum(1 / (_GRADED_SHARE * count), 0.5)

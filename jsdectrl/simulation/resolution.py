@@ -18,6 +18,7 @@ from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Pace
 from jsdectrl.model.schedule import corner_count
 from jsdectrl.numerics.loops import batch_max, without_derivative
+from jsdectrl.numerics.memory import remembering_last
 from jsdectrl.simulation.grid import Grid, steps_needed
 from jsdectrl.simulation.result import TOLERANCE
 from jsdectrl.simulation.step_error import Costs, difference, mean_field_costs
@@ -50,15 +51,17 @@ class Resolution(NamedTuple):
         refinement: Into how many steps a graded grid divides each interval, or 0 for no grading.
         limit: As in `Grid`.
         error: The estimated step error as a share of the cost, or NaN if it is not known.
+        expected: As in `Costs`, or NaN.
     """
 
     steps: int
     euler: bool = False
     given: bool = False
     corners: int = 0
-    refinement: Int[ArrayLike, ""] = 0
+    refinement: Int[Array, ""] | int = 0
     limit: int = 0
-    error: Float[ArrayLike, ""] = math.nan
+    error: Float[Array, ""] | float = math.nan
+    expected: Float[Array, "2"] | tuple[float, float] = (math.nan, math.nan)
 
     @classmethod
     def of(cls, steps: int, given: bool, corners: int) -> "Resolution":
@@ -108,12 +111,21 @@ def refined(problem: Problem, policy: Policy, resolution: Resolution) -> Resolut
     most = min(max(_MOST_WORK // problem.users, _STEP_COUNTS[-1]), _MOST_STEPS)
     most = 0 if given else max(most // steps, 1)
     limit = steps_needed(steps * max(most, 1), corners)
-    first = jnp.asarray(resolution.refinement, int)
-    refinement, error = _search(problem, policy, steps, euler, first, most, limit)
+    refinement, error, expected = _remembered(
+        problem, policy, steps, euler, resolution.refinement, most, limit
+    )
     seen = 0 if given else concrete(refinement)
     if seen is None or seen > 0:
-        return resolution._replace(refinement=refinement, limit=limit, error=error)
-    return resolution._replace(error=error)
+        resolution = resolution._replace(refinement=refinement, limit=limit)
+    return resolution._replace(error=error, expected=expected)
+
+
+@remembering_last
+def _remembered(
+    problem: Problem, policy: Policy, steps: int, euler: bool, first: ArrayLike, *limits: int
+) -> tuple:
+    """The search has no noise, so one serves all the keys with which a policy is simulated."""
+    return _search(problem, policy, steps, euler, jnp.asarray(first, int), *limits)
 
 
 class _Search(NamedTuple):
@@ -138,8 +150,8 @@ def _search(
     first: Int[Array, ""],
     most: int,
     limit: int,
-) -> tuple[Int[Array, ""], Float[Array, ""]]:
-    """The least refinement found whose error is tolerable, or else the finest, and its error."""
+) -> tuple[Int[Array, ""], Float[Array, ""], Float[Array, "2"]]:
+    """The least refinement that is tolerable, or else the finest, its error, and `expected`."""
     costs_on = partial(mean_field_costs, problem, policy.without_planning())
     quarter = 4 if problem.users >= _MANY_USERS and steps >= _FEW_STEPS else 1
 
@@ -171,14 +183,14 @@ def _search(
             judged & ((excess <= 1) | (search.trial >= most)),
         )
 
-    def search() -> tuple[Array, Array]:
+    def search() -> tuple[Array, Array, Array]:
         if euler:
             finer = costs_on(Grid(2 * steps + 3, True, limit), False)
-            return first, difference(costs_on(Grid(steps), True), finer, 2.0)
-        none, no = Costs(jnp.zeros((3, 3)), jnp.zeros(())), jnp.array(False)
+            return first, difference(costs_on(Grid(steps), True), finer, 2.0), finer.expected
+        none, no = Costs(jnp.zeros((3, 3)), jnp.zeros(()), jnp.zeros(())), jnp.array(False)
         start = _Search(first, jnp.array(quarter), no, none, first, jnp.array(jnp.nan), no)
         found = jax.lax.while_loop(lambda search: ~search.done, attempt, start)
-        return found.best, found.error
+        return found.best, found.error, found.costs.expected
 
     return without_derivative(search)
 

@@ -16,6 +16,7 @@ TOLERANCE = 0.02
 # With steps that the caller chose, an error is also expected to be dwarfed by Monte Carlo's.
 _TOLERANCE_OF_GIVEN_STEPS = 0.05
 _UNUSABLE = 0.1
+_LEAST_JUDGED_PATHS, _FEW_EVENTS, _ONE_PATHS_SHARE = 16, 30, 0.3
 
 
 class Simulation(eqx.Module):
@@ -35,7 +36,8 @@ class Simulation(eqx.Module):
         intensities: λ of the recorded users, or None.
         step_error: An estimate of the bias that the time steps leave in `cost.mean()`, of either
             sign. It tends to err high. The Monte Carlo error is `stderr`.
-        status: A `Status`: `SOLVED`, `DIVERGED` or `STEPS_TOO_LONG`. `check` explains it.
+        status: A `Status`: `SOLVED`, `DIVERGED`, `STEPS_TOO_LONG` or `RARE_EVENTS`. `check`
+            explains it.
     """
 
     times: Float[Array, " times"]
@@ -47,8 +49,8 @@ class Simulation(eqx.Module):
     states: Float[Array, "paths times recorded"] | None
     controls: Float[Array, "paths times recorded"] | None
     intensities: Float[Array, "paths times recorded"] | None
-    step_error: Float[ArrayLike, ""] = np.nan
-    status: Int[ArrayLike, ""] = 0
+    step_error: Float[Array, ""] | float = np.nan
+    status: Int[Array, ""] | int = 0
 
     @property
     def state_cost(self) -> Float[Array, " paths"]:
@@ -77,7 +79,7 @@ class Simulation(eqx.Module):
             SolveError: If a cost is not finite.
 
         Warns:
-            AccuracyWarning: If the steps were too long.
+            AccuracyWarning: If the steps were too long, or the paths too few for rare events.
         """
         parts = self.status, self.step_error, self.running_state_cost, self.running_control_cost
         status, error, state, control, terminal = map(concrete, (*parts, self.terminal_cost))
@@ -90,6 +92,13 @@ class Simulation(eqx.Module):
                 f"The cost of {failed.sum()} of {failed.size} paths is not finite: the state "
                 "diverged, or the policy returned NaN. Check the policy, shorten the horizon or "
                 "take more steps."
+            )
+        if (status == Status.RARE_EVENTS).any():
+            warnings.warn(
+                "Rare events carry much of the mean cost, and these paths hold too few of them: "
+                "the mean and its standard error may be far too low. Simulate many more paths.",
+                AccuracyWarning,
+                stacklevel=3,
             )
         if not (coarse := status == Status.STEPS_TOO_LONG).any():
             return
@@ -116,6 +125,25 @@ def with_step_error(result: Simulation, share: Float[ArrayLike, ""], given: bool
     status = jnp.where(coarse, Status.STEPS_TOO_LONG, Status.SOLVED)
     status = jnp.where(jnp.isfinite(plain.cost).all(), status, Status.DIVERGED)
     return eqx.tree_at(lambda old: (old.step_error, old.status), result, (error, status))
+
+
+def with_rare_events(result: Simulation, cost: Array | float, events: Array | float) -> Simulation:
+    """Flag a mean far below the mean field's cost, if a path has few events or one path stands out.
+
+    The standard error cannot tell of events that no path drew.
+    """
+    plain = jax.lax.stop_gradient(result)
+    costs, paths = plain.cost, len(plain.cost)
+    if paths < _LEAST_JUDGED_PATHS:
+        return result
+    short = cost - costs.mean() > 4 * plain.stderr + plain.step_error + TOLERANCE * _size(plain)
+    squares = (costs - costs.mean()) ** 2
+    rare = jnp.less(events * paths, _FEW_EVENTS) | (
+        squares.max() > _ONE_PATHS_SHARE * squares.sum()
+    )
+    flagged = short & rare & jnp.greater(events, 0) & (plain.status == Status.SOLVED)
+    status = jnp.where(flagged, Status.RARE_EVENTS, plain.status)
+    return eqx.tree_at(lambda old: old.status, result, status)
 
 
 def spoiled_if_unusable(result: Simulation) -> Simulation:

@@ -62,7 +62,9 @@ def rollout(
 
     def look_ahead(hidden: PyTree, start: Scalar, interval: Step) -> tuple[PyTree, Record]:
         seen, nothing = model.intensity(hidden, interval.start, x0), jnp.zeros(len(noise.paths))
-        record = Record(nothing + interval.length, *[nothing] * 4, None, None, seen)
+        record = Record(
+            nothing + interval.length, nothing, nothing, nothing, nothing, None, None, seen
+        )
         return model.kick(hidden, x0, interval).hidden, weighted(record)
 
     def finish(state: State, cuts: Array) -> tuple[State, Record]:

@@ -19,7 +19,8 @@ from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Columns, Step, Vector, column
 from jsdectrl.simulation.flow import Moments, flow
 
-Scalar, PerPath = Float[Array, ""], Float[Array, " paths"]
+Scalar = Float[Array, ""]
+PerPath = Float[Array, " paths"]
 Recorded = Int[Array, " recorded"] | None
 
 
@@ -92,10 +93,9 @@ def flow_between(
     level, first, seen = model.level(state.hidden, start, end, euler), state.x, memory
     if level is not None and level.scales:
         seen = jax.vmap(policy.with_scales, (0, 1))(memory, level.scales)
-    if level is None:
-        # A difference, not a derivative, so that a level that jumps carries the state along too.
-        carried = column(model.rest(end) - model.rest(start)) / jnp.where(length > 0, length, 1)
-    else:
+    # A difference, not a derivative, so that a level that jumps carries the state along too.
+    carried = column(model.rest(end) - model.rest(start)) / jnp.where(length > 0, length, 1)
+    if level is not None:
         first = first + present * (level.mean - level.start)
 
     def drift(x: Columns) -> Columns:

@@ -32,6 +32,13 @@ class Costs(NamedTuple):
     """For the state, the control and the horizon: the cost of the mean, of variance, and a size."""
     doubt: Scalar
     """What no grid of about this size would show."""
+    events: Scalar
+    """The expected number on a path."""
+
+    @property
+    def expected(self) -> Float[Array, "2"]:
+        """Roughly, the mean cost; and the events."""
+        return jnp.stack([self.parts[:, :2].sum(), self.events])
 
 
 def difference(one: Costs, other: Costs, factor: Scalar | float) -> Scalar:
@@ -50,25 +57,27 @@ def mean_field_costs(problem: Problem, policy: Policy, grid: Grid, euler: bool) 
     def widening_step(
         problem: Problem, policy: Policy, state: State, start: Scalar, interval: Step, _: Recorded
     ) -> tuple[State, Record]:
-        def kick(deviations: Scalar) -> Float[Array, " users"]:
+        def kick(deviations: Scalar) -> Float[Array, "users 2"]:
             probe = interval._replace(noise=noise._replace(deviations=deviations), euler=True)
-            return problem.model.kick(state.hidden, state.x, probe).change[:, 1]
+            return problem.model.kick(state.hidden, state.x, probe).change[:, :2]
 
-        added = jax.jvp(kick, (jnp.zeros(()),), (jnp.ones(()),))[1]
+        at_mean, beside = jax.jvp(kick, (jnp.zeros(()),), (jnp.ones(()),))[1].T
+        added = jnp.hypot(at_mean, beside - at_mean)
         moved, record = step(problem, policy, state, start, interval._replace(noise=noise))
         mean = moved.x[:, :1]
         deviation = jnp.hypot(moved.x[:, 1:2] - mean, added[:, None])
         x = problem.model.confine(mean + deviation * jnp.arange(3))
-        # No derivative is taken here, so the score's place is free.
+        rate = problem.model.intensity(moved.hidden, interval.time, moved.x)[:, 0].sum()
+        # The places of the score and of the floor's count are free here.
         doubt = record.duration * _doubt_of_spikes(problem, policy, moved, interval)
-        return moved._replace(x=x), record._replace(score=doubt)
+        return moved._replace(x=x), record._replace(score=doubt, floored=rate + 0 * doubt)
 
-    rows = _ROWS if grid.limit else int(grid.count)
+    rows = _ROWS if grid.limit else int(grid.steps)
     records, terminal = rollout(problem, policy, noise, grid, rows, euler, stepper=widening_step)
     parts = records.state_cost, records.control_cost, terminal[None]
     mean, one, two = jnp.stack([part.sum(axis=0) for part in parts], axis=1)
     parts = jnp.stack([mean, (mean - 2 * one + two) / 2, jnp.abs(one)], axis=1)
-    return Costs(parts, records.score[-1, 0])
+    return Costs(parts, records.score[-1, 0], records.floored[:, 0] @ records.duration[:, 0])
 
 
 def _doubt_of_spikes(problem: Problem, policy: Policy, state: State, interval: Step) -> Scalar:

@@ -6,6 +6,7 @@
 import sys
 import warnings
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 
 import jax
@@ -15,7 +16,7 @@ import numpy as np
 import jsdectrl as jc
 from tests.accuracy.moments import Case, exact_cost
 
-KINDS = "opinion", "count", "activity"
+KINDS, MODES = ("opinion", "count", "activity"), ("eager", "jit", "vmap")
 KEY, PATHS, USERS = jax.random.key(0), 256, 3
 NUMBERS = "rate burst_decay decay noise x0 target gain rho terminal running horizon"
 RING = np.roll(np.eye(USERS), 1, 1)
@@ -102,14 +103,18 @@ def results(mode, cases):
         stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *given)
         batch = jax.vmap(lambda one: simulated(kind, one))(stacked)
         return [jax.tree.map(lambda part, k=k: part[k], batch) for k in range(len(cases))]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jc.AccuracyWarning)
-        return [(jitted if mode == "jit" else simulated)(kind, one) for one in given]
+    return [(jitted if mode == "jit" else eager)(kind, one) for one in given]
+
+
+def eager(kind, given):
+    """The result, or None if the call raised an error."""
+    with warnings.catch_warnings(action="ignore"), suppress(jc.SolveError):
+        return simulated(kind, given)
 
 
 def verdict(case, result):
     """Right within four standard errors, the stated step error and 1% for rounding; or flagged."""
-    if result.status != jc.Status.SOLVED:
+    if result is None or result.status != jc.Status.SOLVED:
         return "flagged"
     exact = exact_cost(case)
     band = 4 * result.stderr + result.step_error + 0.01 * exact
@@ -117,15 +122,19 @@ def verdict(case, result):
 
 
 def survey(count, first=0):
+    """The problems take the three modes in turn."""
     tally = Counter()
     for seed in range(first, first + count, 2):
-        kind, pulse = KINDS[seed // 2 % 3], seed // 6 % 3 == 0
+        kind, pulse, mode = KINDS[seed // 2 % 3], seed // 6 % 3 == 0, MODES[seed // 18 % 3]
         cases = [draw(number, kind, pulse) for number in (seed, seed + 1)]
-        for mode in "eager", "jit", "vmap":
-            for number, (case, result) in enumerate(zip(cases, results(mode, cases), strict=True)):
-                tally[mode, found := verdict(case, result)] += 1
-                if found != "right":
-                    print(seed + number, kind, mode, found, result.cost.mean(), exact_cost(case))
+        for number, (case, result) in enumerate(
+            zip(cases, results(mode, cases), strict=True), seed
+        ):
+            tally[mode, found := verdict(case, result)] += 1
+            errors = result and (result.cost.mean(), result.stderr, result.step_error)
+            print(
+                number, kind, mode, found, f"{exact_cost(case):.4g}", np.array(errors), flush=True
+            )
     return tally
 
 

@@ -84,7 +84,7 @@ def test_a_pulse_that_is_traced_or_excites_counts_too():
     def value(width):
         return jc.solve(built(case(width))).value
 
-    widths = 1e-4, 0.02, 1.0, 3.0
+    widths = 2.0**-13, 0.02, 1.0, 3.0
     found = jax.jit(jax.vmap(value))(jnp.array(widths))
     np.testing.assert_allclose(found, [exact(case(width)) for width in widths], rtol=5e-3)
 

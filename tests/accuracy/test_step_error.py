@@ -84,6 +84,14 @@ def test_a_users_own_jump_rate_counts():
     assert_mean(result.cost, 1 / (2 * 0.36 * 300), relative=0.02)
 
 
+def test_events_that_no_path_draws_are_flagged():
+    rare = replace(FAST, rate=1e-6, x0=1e-6, target=0)
+    result = jitted("activity", numbers(rare))
+    assert result.status == jc.Status.RARE_EVENTS and result.cost.max() < exact_cost(rare) / 100
+    with pytest.warns(jc.AccuracyWarning, match="more paths"):
+        result.check()
+
+
 def test_given_steps_are_obeyed_and_their_error_is_reported():
     problem, exact = problem_of("activity", numbers(STRONG)), exact_cost(STRONG)
     with pytest.warns(jc.AccuracyWarning, match="steps may bias"):
@@ -100,7 +108,7 @@ def test_given_steps_are_obeyed_and_their_error_is_reported():
 
 @pytest.mark.long
 def test_what_no_steps_can_resolve_warns_and_under_jit_is_nan():
-    given = numbers(replace(LONG, horizon=1e7))
+    given = numbers(replace(LONG, horizon=1e6))
     traced = jitted("opinion", given)
     assert np.isnan(traced.cost).all() and traced.status == jc.Status.STEPS_TOO_LONG
     with pytest.raises(jc.SolveError, match="so it is NaN"):

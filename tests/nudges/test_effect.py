@@ -4,11 +4,10 @@ import jax
 import numpy as np
 import polars as pl
 import pytest
-import scipy.sparse as sp
 from scipy.stats import binom, ttest_1samp
 
 import jsdectrl as jc
-from tests.nudges.community import Community, days_of, numbers, uneven, with_opinions
+from tests.nudges.community import Community, days_of, names, numbers, uneven, with_opinions
 
 
 def near(estimate, truth):
@@ -136,7 +135,8 @@ def test_the_interval_covers_under_rhythm_and_drift(response):
 @pytest.fixture(scope="module")
 def before():
     world, _ = uneven(80, 0)
-    return world.rates, jc.fit(world.live(0, 28).log(28), sp.eye_array(80), decay=10.0)
+    everyone = dict.fromkeys(("source", "target"), names(np.arange(80)))
+    return world.rates, jc.fit(world.live(0, 28).log(28, network=everyone), decay=10.0)
 
 
 @pytest.mark.long

@@ -100,7 +100,7 @@ def sensitivities(
     """Differentiate `solve(problem).value` in every user's parameters and every edge's weight.
 
     Args:
-        problem: A problem that `solve` takes. As there, the value ignores any bounds.
+        problem: A problem that `solve` takes.
         method: The solver. The sparse one's gradient takes O(edges).
     """
     check_problem(problem)

@@ -80,6 +80,8 @@ class Centred(NamedTuple):
     """Whether φ has no curvature, so that no variance costs anything."""
     unsaturated: Callable[[Time], PerUser] = lambda t: 1.0
     """The share of its feedback that each user's bounds let through."""
+    settled: Bool[Array, ""] | bool = True
+    """Whether the iteration for that share converged."""
 
     @property
     def kernel(self) -> Kernel:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaincc, gammaln
+from jax.scipy.special import gammaln
 from jax.scipy.stats import norm
 from jaxtyping import Array, ArrayLike, Float
 
@@ -17,7 +17,7 @@ from jsdectrl.control.hjb.sparse import Decentralised, Table
 from jsdectrl.model.process import Operator, Vector
 from jsdectrl.numerics.relaxation import relax
 
-_SHAPES = 1e-4, 100.0
+_SHAPES, _FARTHEST, _TERMS = (1e-4, 16.0), 45.0, 80
 _TINY = 1e-30
 
 
@@ -33,11 +33,15 @@ class Distribution(NamedTuple):
         if (k := self.shape) is None:
             chance, density = norm.sf(z), norm.pdf(z)
             return chance, density, chance + z * density
-        x = jnp.clip(k + z * jnp.sqrt(k), _TINY, 4 * _SHAPES[1])
-        inside = x > _TINY
+        x = k + z * jnp.sqrt(k)
+        inside, chance = (x > _TINY) & (x < _FARTHEST), 1.0 * (x <= _TINY)
         x = jnp.where(inside, x, 1)
-        chance = jnp.where(inside, gammaincc(k, x), 1)
         density = jnp.where(inside, jnp.exp(k * jnp.log(x) - x - gammaln(k)), 0)
+        # The series of the incomplete gamma function, which is many times faster than JAX's loop.
+        series = jax.lax.fori_loop(
+            0, _TERMS, lambda n, total: 1 + total * x / (k + _TERMS - n), 0 * x, unroll=16
+        )
+        chance = jnp.where(inside, jnp.maximum(1 - density * series / k, 0), chance)
         return chance, density / jnp.sqrt(k), chance + (x - k + 1) * density / k
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 from scipy.linalg import hadamard
 
 from jsdectrl.control.hjb.centred import Centred
@@ -23,13 +23,13 @@ Scalar = Float[Array, ""]
 Probes = Float[Array, "users times probes"]
 
 _TIMES, _MOST_PROBES, _PROBED_ENTRIES = 4, 32, 2**14
-_SETTLED, _MOST_GENERATIONS = 3e-3, 400
+_SETTLED, _MOST_GENERATIONS = 5e-3, 400
 # More variance also makes larger jumps, which these first-order estimates leave out.
 _MARGIN = 1.5
 # The share of the network's effect that independent births and links may get wrong.
 _DOUBT_OF_GROWTH = 0.25
 # A normal shape misses the edge that a one-sided control leaves, and a gamma shape has one.
-_DOUBT_OF_NORMAL, _DOUBT_OF_GAMMA = 1.0, 0.06
+_DOUBT_OF_NORMAL, _DOUBT_OF_GAMMA = 1.0, 0.2
 
 
 def causes(problem: Centred, dense: bool, bounded: bool) -> list[Status]:
@@ -79,13 +79,18 @@ def _of_bounds(problem: Centred, path: Decentralised, moments: Fluctuations) -> 
     share, terms = jax.vmap(problem.unsaturated)(times), jax.vmap(problem.terms)(times)
     noise = moments.jumps * gains.spread + terms.diffusion * gains.blocks[:, 0, 0]
     doubt = _DOUBT_OF_GAMMA if problem.floor else _DOUBT_OF_NORMAL
-    return doubt * quadrature(times) @ jnp.sum(jnp.sqrt(share) * (1 - share) * noise, axis=1)
+    found = doubt * quadrature(times) @ jnp.sum(jnp.sqrt(share) * (1 - share) * noise, axis=1)
+    return jnp.where(problem.settled, found, jnp.nan)
 
 
 def _of_growth(problem: Centred, path: Decentralised, moments: Fluctuations) -> Scalar:
     terms = jax.vmap(problem.terms)(path.times)
-    received = jax.vmap(problem.through)(path.times, terms.slope * path.mean + terms.level)
-    effect = jnp.abs(path.costate * received) + moments.jumps * path.gains.spread / 2
+    # What a user does to itself is exact.
+    own = jax.vmap(lambda t: problem.network(t).diagonal())(path.times)
+    sent, gains = terms.slope * path.mean + terms.level, path.gains
+    received = jax.vmap(problem.through)(path.times, sent) - own * sent
+    spread = gains.spread - own**2 * gains.blocks[:, 0, 0]
+    effect = jnp.abs(path.costate * received) + moments.jumps * spread / 2
     effect = jax.vmap(problem.presence)(path.times).born(effect).sum(axis=1)
     return _DOUBT_OF_GROWTH * quadrature(path.times) @ effect
 
@@ -99,7 +104,7 @@ def _of_bursts(problem: Centred, path: Decentralised, moments: Fluctuations) -> 
     worth += (
         path.gains.spread
         * (terms.quadratic * path.mean + terms.linear / 2)
-        / or_one(terms.quadratic)
+        / or_one(jnp.asarray(terms.quadratic))
     )
     nodes, weights = _sampled_times(path, moments.jumps * path.gains.spread, moments.jumps * worth)
     at = partial(_at, nodes)
@@ -114,7 +119,7 @@ def _of_bursts(problem: Centred, path: Decentralised, moments: Fluctuations) -> 
 
     posts = jnp.sqrt(rate) * _signs(len(rate), 0)
     rates = jnp.stack([jnp.maximum(at(path.decay), 0), 0 * rate])
-    near, far = _descendants(children, jnp.stack([posts, posts]), rates)
+    near, far = _descendants(children, jnp.stack([posts, posts]), rates, 1.0)
     first, second = (_times(network, shown * part) for part in (near, posts + far / 2))
     excess = _integrated(gain * first * second, weights)
     return excess if bursts.closed else excess + _integrated(at(worth) * near * second, weights)
@@ -144,7 +149,7 @@ def _of_covariance(problem: Centred, path: Decentralised, moments: Fluctuations)
     rates = jnp.stack([jnp.maximum(a - slope * b, 0) for a, b in zip(decays, own, strict=True)])
     rates = jnp.concatenate([rates + remaining, 0 * rates[:1]])
     first = jax.vmap(partial(sent_by, moved))(rates)
-    sent = first + _descendants(passed, first, rates)
+    sent = first + _descendants(passed, first, rates, 0.6)
     received = jnp.stack(
         [jax.vmap(partial(_times, M))(sent) - b * sent for M, b in zip(networks, own, strict=True)]
     )
@@ -158,7 +163,7 @@ def _integrated(excess: Probes, weights: Float[Array, " times"]) -> Scalar:
 
 
 def _descendants(
-    children: Callable[[Probes, Array], Probes], first: Array, rates: Array
+    children: Callable[[Probes, Array], Probes], first: Array, rates: Array, step: float
 ) -> Float[Array, "rates users times probes"]:
     """The later generations that come before the first has faded, for each of these rates.
 
@@ -170,11 +175,11 @@ def _descendants(
         _, change, count = state
         return batch_max(change > _SETTLED) & (count < _MOST_GENERATIONS)
 
-    # Half steps converge also where influence is negative, and compile faster than GMRES.
+    # This compiles faster than GMRES. A step under 1 converges also where influence is negative.
     def improve(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         change = jax.vmap(children)(first + state[0], rates) - state[0]
         relative = jnp.abs(change).sum() / or_one(jnp.abs(first).sum())
-        return state[0] + change / 2, relative, state[2] + 1
+        return state[0] + step * change, relative, state[2] + 1
 
     start = jnp.zeros_like(first), jnp.array(jnp.inf), jnp.array(0)
     return jax.lax.while_loop(unfinished, improve, start)[0]
@@ -190,8 +195,8 @@ def _sampled_times(path: Decentralised, *tables: Array) -> tuple[Array, Float[Ar
     return nodes, mass[-1] / (_TIMES * density[nodes])  # pyright: ignore[reportIndexIssue]
 
 
-def _at(nodes: Array, table: Array) -> Float[Array, "users times 1"]:
-    return table[nodes].T[..., None]
+def _at(nodes: Array, table: ArrayLike) -> Float[Array, "users times 1"]:
+    return jnp.asarray(table)[nodes].T[..., None]
 
 
 def _times(network: Operator, probes: Probes) -> Probes:

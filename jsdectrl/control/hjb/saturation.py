@@ -5,6 +5,8 @@ linear function is `push − g α y`. That gives a linear-quadratic problem agai
 a new distribution. With no noise, the iteration is a damped semismooth Newton method.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,10 +21,11 @@ from jsdectrl.model.problem import Bounds
 from jsdectrl.numerics.curves import Curve
 from jsdectrl.numerics.loops import batch_max, bounded_while
 
-_ROUNDS, _TOLERANCE = 24, 2e-3
+_ROUNDS, _TOLERANCE, _NEWTON_STEPS = 24, 2e-3, 6
 # A slope may fall by this factor in a round. Newton's own steps can jump between the bounds.
 _DAMPING = 3
 _LEAST_SLOPE = 1e-3
+_SHARPENING, _LEAST_BLUR = 0.7, 0.04
 # In standard deviations, a bound that is as good as none.
 _FAR = 1e4
 
@@ -44,7 +47,8 @@ class _Line(NamedTuple):
 class _Round(NamedTuple):
     line: _Line
     number: Int[Array, ""]
-    unfinished: Bool[Array, ""]
+    moved: Float[Array, ""]
+    """How far the last round changed the line, or NaN if it failed."""
 
 
 def linearised(problem: Centred, bounds: Bounds, nodes: int) -> Centred:
@@ -70,44 +74,83 @@ def linearised(problem: Centred, bounds: Bounds, nodes: int) -> Centred:
         path = decentralised(posed(old.line, old.line.shift), times, gains)
         weights = gains.blocks[:, 0].swapaxes(0, 1)
         spread = fluctuations(regressed, path).of(path.costate, weights)
-        line = _summary(spread, g, bounds, problem, times, old.line.shift)
+        applied = old.line.mean + g * old.line.shift * (old.line.costate - path.costate)
+        stiffness = g * weights[0] / (problem.decay + 1 / (problem.end - problem.start))
+        # Without noise of its own the clip has corners, so it is smoothed, and ever less.
+        beyond = -g * path.costate - jnp.clip(-g * path.costate, *bounds)
+        blur = jnp.abs(beyond).mean(axis=0) * jnp.maximum(_SHARPENING**old.number, _LEAST_BLUR)
+        size = jnp.maximum(g * spread.deviation, blur)
+        clipped = partial(_clipped, spread._replace(deviation=size), g, bounds)
+        wanted = _balanced(clipped, -g * path.costate, jnp.clip(applied, *bounds), stiffness)
+        control = clipped(wanted)
+        line = _Line(
+            control.mean,
+            jnp.where(g > 0, -wanted / jnp.where(g > 0, g, 1), path.costate),
+            jnp.maximum(control.share, old.line.shift / _DAMPING),
+            control.slope,
+            jax.vmap(problem.presence)(times).born(control.left_out).sum(axis=1),
+        )
         moved = jnp.abs(line.mean - old.line.mean).mean() / or_one(jnp.abs(line.mean).mean())
         moved = moved + jnp.abs(line.slope - old.line.slope).mean()
         good = path.converged & jnp.isfinite(moved)
         line = jax.tree.map(lambda new, last: jnp.where(good, new, last), line, old.line)
-        return _Round(line, old.number + 1, good & (jax.lax.stop_gradient(moved) > _TOLERANCE))
+        moved = jax.lax.stop_gradient(moved)
+        return _Round(line, old.number + 1, jnp.where(good, moved, jnp.nan))
 
     def unfinished(state: _Round) -> Bool[Array, ""]:
-        return batch_max(state.unfinished) & (state.number < _ROUNDS)
+        return batch_max(state.moved > _TOLERANCE) & (state.number < _ROUNDS)
 
     zeros = jnp.zeros((nodes, len(g)))
     free = _Line(zeros, zeros, zeros + 1, zeros + 1, zeros[:, 0])
-    line = bounded_while(
-        unfinished, improve, _Round(free, jnp.array(0), jnp.array(True)), (_ROUNDS,)
-    ).line
-    return posed(line, line.slope)
+    start = _Round(free, jnp.array(0), jnp.array(jnp.inf))
+    last = bounded_while(unfinished, improve, start, (_ROUNDS,))
+    return posed(last.line, last.line.slope)._replace(settled=last.moved < 5 * _TOLERANCE)
 
 
-def _summary(
-    costate: Distribution, g: Array, bounds: Bounds, problem: Centred, times: Array, shift: Table
-) -> _Line:
-    wanted = -g * costate.mean
-    size = jnp.maximum(g * costate.deviation, 1e-3 * jnp.abs(wanted) + 1e-18)
-    # The control is `wanted − size Z`, so a high Z meets the lower bound.
-    low, high = (
-        jnp.clip((wanted - jnp.where(finite, side, 0)) / size, -_FAR, _FAR)
-        for side, finite in ((side, jnp.isfinite(side)) for side in bounds)
-    )
-    limited = [jnp.isfinite(side) & (g > 0) for side in bounds]
-    low, high = jnp.where(limited[0], low, _FAR), jnp.where(limited[1], high, -_FAR)
-    lowest, highest = (jnp.where(on, side, 0) for on, side in zip(limited, bounds, strict=True))
-    above, not_below = costate.tail(low), costate.tail(high)
-    share, first, second = (outer - inner for outer, inner in zip(not_below, above, strict=True))
-    mean = lowest * above[0] + highest * (1 - not_below[0]) + wanted * share - size * first
-    square = lowest**2 * above[0] + highest**2 * (1 - not_below[0])
+class _Clipped(NamedTuple):
+    mean: Table
+    share: Table
+    """The chance that no bound binds."""
+    slope: Table
+    left_out: Table
+
+
+def _clipped(spread: Distribution, g: Array, bounds: Bounds, wanted: Table) -> _Clipped:
+    """The control `clip(wanted − deviation Z)`. A high Z meets the lower bound."""
+    size = jnp.maximum(spread.deviation, 1e-3 * jnp.abs(wanted) + 1e-18)
+    sides = jnp.stack([jnp.broadcast_to(side, g.shape) for side in bounds])[:, None]
+    limited = jnp.isfinite(sides) & (g > 0)
+    lowest, highest = sides = jnp.where(limited, sides, 0)
+    z = jnp.clip(wanted - sides, -_FAR * size, _FAR * size) / size
+    z = jnp.where(limited, z, jnp.array([_FAR, -_FAR])[:, None, None])
+    (above, not_below), firsts, seconds = spread.tail(z)
+    share, first, second = not_below - above, firsts[1] - firsts[0], seconds[1] - seconds[0]
+    mean = lowest * above + highest * (1 - not_below) + wanted * share - size * first
+    square = lowest**2 * above + highest**2 * (1 - not_below)
     square += wanted * (wanted * share - 2 * size * first) + size**2 * second
-    slope = jnp.clip(second + low * above[1] - high * not_below[1], _LEAST_SLOPE, 1)
+    slope = jnp.clip(second + z[0] * firsts[0] - z[1] * firsts[1], _LEAST_SLOPE, 1)
     left_out = (square - slope * (wanted**2 + size**2)) / (2 * jnp.where(g > 0, g, jnp.inf))
-    cost = jax.vmap(problem.presence)(times).born(left_out).sum(axis=1)
-    shift = jnp.clip(jnp.maximum(share, shift / _DAMPING), _LEAST_SLOPE, 1)
-    return _Line(mean, costate.mean, shift, slope, cost)
+    return _Clipped(mean, jnp.clip(share, _LEAST_SLOPE, 1), slope, left_out)
+
+
+def _balanced(
+    clipped: Callable[[Table], _Clipped], wanted: Table, applied: Table, stiffness: Table
+) -> Table:
+    """Where to linearise next: at the w with `w = wanted − stiffness (mean(w) − applied)`.
+
+    Where control is cheap, the mean control is better known than the costate, and this keeps it.
+    """
+
+    def narrow(state: tuple[Table, Table, Table], _: None) -> tuple[tuple, None]:
+        w, low, high = state
+        control = clipped(w)
+        excess = w - wanted + stiffness * (control.mean - applied)
+        # The left side rises at least as fast as w, which brackets the root.
+        low = jnp.maximum(low, w - jnp.maximum(excess, 0))
+        high = jnp.minimum(high, w - jnp.minimum(excess, 0))
+        newton = w - excess / (1 + stiffness * control.share)
+        w = jnp.where((newton >= low) & (newton <= high), newton, (low + high) / 2)
+        return (w, low, high), None
+
+    start = wanted, jnp.full_like(wanted, -jnp.inf), jnp.full_like(wanted, jnp.inf)
+    return jax.lax.scan(narrow, start, length=_NEWTON_STEPS)[0][0]

@@ -88,7 +88,7 @@ def decentralised(
     # For the mean path p is only a change of variables, which makes each user's equations stable.
     p, further = local.blocks[:, 0, 0], () if problem.scales is None else problem.kernel.scales[1:]
     decay, nothing = problem.decay - own + g * p, jnp.zeros_like(problem.initial)
-    excitation = () if problem.scales is None else problem.scales.initial
+    excitation = () if problem.scales is None else tuple(problem.scales.initial)
 
     def through(values: Table) -> Table:
         return jax.vmap(lambda t, row: problem.network(t) @ row)(times, values)
@@ -129,7 +129,7 @@ def decentralised(
         if not further:
             return jnp.stack(respond(push, load, nothing, nothing, 0.0)) / sizes
         running, terminal = problem.running * cost.curvature, problem.terminal * final.curvature
-        found = respond(push, load + running * z, nothing, terminal * z[-1], 0.0)
+        found = respond(push, load + running * z, nothing, terminal * others[0][-1], 0.0)
         found.append(sum(excited(sent, [nothing] * len(further))))
         found.append(further_worth(worth + running * (m + z), terminal * (m + z)[-1]))
         return jnp.stack(found) / sizes
@@ -158,7 +158,7 @@ def _sizes(tables: Float[Array, "kinds nodes users"], p: Table, rate: Array) -> 
 def _first_scale_gains(problem: Centred, times: Float[Array, " nodes"]) -> Gains:
     """Step `−p' = load − 2 decay p − g p²` backward, exactly for constant coefficients."""
 
-    def step(later: tuple[Array, Array], interval: Array) -> tuple[tuple[Array, Array], ...]:
+    def step(later: tuple[Array, Array], interval: Array) -> tuple[tuple, tuple]:
         t, length = interval[0], interval[1] - interval[0]
         middle = t + length / 2
         terms, network = problem.terms(middle), problem.network(middle)

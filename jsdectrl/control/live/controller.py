@@ -155,7 +155,10 @@ class Controller:
             noise = fitted.measurement_noise or 0.0
             filtered = run_filter(planner.opinion, noise, fitted.events, until, fitted.addressed)
             belief = filtered.belief(start, fitted.base_spread)
-            opinions = OpinionTracker(filtered, belief._replace(deviation=x0 - belief.base), start)
+            belief = belief._replace(deviation=x0 - belief.base)
+            opinions = OpinionTracker(
+                filtered.parameters, belief, start, filtered.effect, filtered.received()
+            )
         first = ShotNoise(planner.scale, rows[0], -planner.rates(0.0) - rows[1:].sum(axis=0), start)
         further = [
             ShotNoise(scale, z, 0 * z, start)

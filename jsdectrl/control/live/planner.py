@@ -66,7 +66,7 @@ class Planner:
 
     def _rates(self, t: float) -> PerUser:
         base = self.activity.base
-        rates = _base_at(base, np.float64(t)) if callable(base) else base
+        rates = _base_at(base, np.array(t)) if callable(base) else base
         return np.broadcast_to(np.asarray(rates, np.float64), self.problem.users)
 
     def solve(self, t: float, now: Estimate) -> Solution:
@@ -165,7 +165,7 @@ class Planner:
 
 
 @eqx.filter_jit
-def _base_at(base: Callable[[Array], Vector], t: Float[Array, ""]) -> Vector:
+def _base_at(base: Callable[[Array], Vector], t: Float[np.ndarray, ""]) -> Vector:
     return base(jnp.asarray(t, float))
 
 

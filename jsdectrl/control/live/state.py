@@ -86,8 +86,10 @@ def saved_policy(state: Mapping[str, np.ndarray]) -> LinearPolicy:
     scales: list[ScaleFeedback] = []
     while (keys := [key.format(len(scales) + 1) for key in EACH_FEEDBACK])[0] in state:
         scales.append(ScaleFeedback(*(jnp.asarray(state[key], float) for key in keys)))
-    tables = (jnp.asarray(state[f"policy_{key}"], float) for key in ("times", "gain", "offset"))
-    return LinearPolicy(*tables, scales=tuple(scales) or None)
+    times, gain, offset = (
+        jnp.asarray(state[f"policy_{key}"], float) for key in ("times", "gain", "offset")
+    )
+    return LinearPolicy(times, gain, offset, scales=tuple(scales) or None)
 
 
 def restore(loop: RecedingHorizon, state: Mapping[str, np.ndarray]) -> None:

@@ -100,7 +100,7 @@ class Allocation:
             users[(ages < limits.cap_days) & (users >= 0)], minlength=len(self.ids)
         )
         eligible = self.willing & (counts < limits.cap) & (self.values >= 0)
-        budget = limits.round_budget(local, np.count_nonzero(ages <= 0))
+        budget = limits.round_budget(local, int(np.sum(ages <= 0)))
         if limits.is_quiet(local) or not self.recommended:
             budget = 0
         priority = self.priority(self.doses(sent, time, self.recovery), time)

@@ -24,7 +24,7 @@ def example_log(name: Example = "camps", *, later: bool = False) -> Path:
 
 
 EXAMPLES = {
-    command + "-later" * later: example_log(name, later=later)
+    command + "-later" * later: example_log(name, later=later)  # pyright: ignore
     for command, name in (("example", "camps"), ("example-forum", "forum"))
     for later in (False, True)
 }

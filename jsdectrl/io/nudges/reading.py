@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 Table: TypeAlias = "str | os.PathLike[str] | pl.DataFrame | pd.DataFrame | Mapping[str, Any]"
 Nudges: TypeAlias = "Table | Sequence[Table] | Decisions"
 
-_SCHEMA = dict(
+_SCHEMA: dict[str, Any] = dict(
     zip((*HEADER, "kind"), (pl.String, pl.Float64, pl.Boolean, pl.Float64, pl.String), strict=True)
 )
 _COMPARED_USERS, _MOST_KINDS = 4, 20

@@ -64,7 +64,7 @@ class Design:
 
     @property
     def receivers(self) -> int:
-        return len(self.compensators) - self.jumps.shape[1]
+        return len(self.compensators) - self.jumps.shape[1]  # pyright: ignore
 
     def excitation(self, offspring: PerEdge) -> PerEvent:
         """The intensity above the base rate, at each event."""

@@ -87,7 +87,7 @@ class ActivityFitter:
         found = self._estimated(posts.until(cut))
         seen = found.intensity
         score = log_likelihood(found.terms, Intensity(posts, seen.rhythm, seen.memory), seen)
-        counts = (
+        before, in_all = (
             np.bincount(p.scored.users, p.rows[p.scored.order], seen.users)
             for p in (seen.posts, posts)
         )
@@ -96,7 +96,9 @@ class ActivityFitter:
             lengths = [end - log.events.start for end in (cut, log.events.horizon)]
         shown = len(seen.posts.windows) if posts.separate else cut
         activity = forward_model(summarized(found, recording, ()), seen, cut)
-        return activity, poisson_holdout(*counts, *lengths, score, shown, share)
+        return activity, poisson_holdout(
+            before, in_all, lengths[0], lengths[1], score, shown, share
+        )
 
     @property
     def _needs_terms(self) -> bool:

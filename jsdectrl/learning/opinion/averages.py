@@ -64,7 +64,7 @@ class MovingAverage:
 
         def loss(logs: np.ndarray) -> float:
             errors = (values - self(values, Smoothing(*np.exp(logs))))[scored]
-            return len(errors) / 2 * np.log(errors @ errors + 1e-300)
+            return float(len(errors) / 2 * np.log(errors @ errors + 1e-300))
 
         bounds, options = np.log([_PRIORS, _MEMORIES]), {"ftol": 1e-7, "eps": 1e-5}
         found = minimize(loss, np.log([3.0, 10.0]), bounds=bounds, options=options)

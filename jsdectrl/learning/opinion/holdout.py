@@ -75,7 +75,7 @@ def _moving_averages(posts: History, addressees: Indices | None, early: np.ndarr
 
     def regression(chosen: list[int]) -> tuple[float, list[int], Series]:
         weights = np.linalg.lstsq(gram[np.ix_(chosen, chosen)], moments[chosen], rcond=1e-10)[0]
-        return weights @ moments[chosen], chosen, weights
+        return float(weights @ moments[chosen]), chosen, weights
 
     choices = product(*np.arange(len(columns)).reshape(len(groups), -1))
     _, chosen, weights = max((regression(list(c)) for c in choices), key=lambda found: found[0])

@@ -1,6 +1,6 @@
 """The population's parameters by empirical Bayes: the maximum of the marginal likelihood."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -23,6 +23,8 @@ _MOST_DECAYS_IN_GAP = 30.0
 # A sitting is over well before a user's next post, on average.
 _FEWEST_SITTINGS_IN_GAP = 3.0
 _SLOPE_STEP, _CURVATURE_STEP = 1e-5, 1e-2
+FINEST = 1e-3
+"""The least tolerance of a `Search`."""
 _INFLUENCE_FACTORS = 1.0, 0.5, 2.0, 0.25, 0.01
 
 
@@ -82,6 +84,8 @@ class Search:
         )
         self._point, self._slope = found.x * unit, found.jac / unit
         self.hyper = self._at(self._point)
+        finer = partial(Search, design, decay, sitting, self.hyper, progress, FINEST)
+        self._finer = finer if tolerance > FINEST else None
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -97,6 +101,8 @@ class Search:
         covariance[block] = vectors / np.maximum(values, _PRIOR_WIDTH**-2) @ vectors.T
         # One Newton step both measures what is left to gain and takes it.
         converged = bool(slope @ covariance @ slope < 0.1)
+        if not converged and self._finer is not None:  # A flat direction hid what was left.
+            return self._finer().estimate
         if converged:
             point = np.clip(point - covariance @ slope, lowest, highest)
         return Estimate(self._at(point), covariance, converged, self.decay_bound)

@@ -9,7 +9,7 @@ from jsdectrl.learning.history import History
 from jsdectrl.learning.opinion.averages import Addressed
 from jsdectrl.learning.opinion.evidence import Design, Evidence, Hyperparameters
 from jsdectrl.learning.opinion.filter import Filtered, Parameters
-from jsdectrl.learning.opinion.hyperparameters import Estimate, Search, choose_shrinkage
+from jsdectrl.learning.opinion.hyperparameters import FINEST, Estimate, Search, choose_shrinkage
 from jsdectrl.numerics.chains import Series
 from jsdectrl.progress import Progress
 
@@ -63,7 +63,7 @@ class Population:
         start: Hyperparameters | None = None,
         *,
         sitting: bool = False,
-        tolerance: float = 1e-3,
+        tolerance: float = FINEST,
     ) -> Search:
         """As `Search`. The model has sittings if they are asked for, or if the start has them."""
         sitting = sitting or bool(start and start.sitting_spread)

@@ -71,7 +71,7 @@ def _parts(events: Events, posts: History, scale: Scale) -> Iterator[_Excitation
         # Each pair adds its source's trace, less what the edge's previous pair already brought.
         later = np.flatnonzero(edge[1:] == edge[:-1]) + 1
         rows, columns = np.r_[effect, effect[later]], np.r_[cause, cause[later - 1]]
-        values = np.r_[weights[edge], -weights[edge[later]]]
+        values = np.r_[weights[edge], -weights[edge[later]]]  # pyright: ignore
         values *= scale.fade(posts.times[rows] - posts.times[columns])
         jumps = sp.csr_array((values, (rows, columns)), shape=(len(events),) * 2)
         yield _Excitation(

@@ -238,6 +238,8 @@ def _shrink(
     lost = counts / np.maximum(counts - 1, 1) if moments.centred else 1.0
     level, slope, spread = np.log(size), 0.0, 0.0
     design, prior = np.c_[np.ones(len(activity)), activity], np.diag([0.01, _SLOPE_SPREAD**-2])
+    means = noise = curvature = np.zeros(0)
+    spread_error = 0.0
     for _ in range(8):
         means = np.exp(level + slope * activity)
         residuals = seen - means[users] * exposed

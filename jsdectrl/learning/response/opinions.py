@@ -43,7 +43,7 @@ def fit_opinion_response(
     counts = np.diff(past.counts)[:, 0]
     shown = counts > 0
     both = [random.users[shown & arm] for arm in (random.nudged, ~random.nudged)]
-    if len(np.intersect1d(*both)) < _FEW_USERS:
+    if len(np.intersect1d(both[0], both[1])) < _FEW_USERS:
         return None
     total = by_user(random.users[shown])
 

@@ -214,7 +214,7 @@ def _opinion_shifts(decisions: Decisions, past: Past, kind: int | None) -> list[
             for arm, size in zip(weights, sizes, strict=True)
         )
         precision = 1 / sum(1 / (total @ (arm > 0))[both] for arm in weights)
-        shift = ratio_of_sums(precision * (with_nudge - without), precision)
+        shift = ratio_of_sums(precision * (with_nudge - without), precision)  # pyright: ignore
         shifts.append(shift.interval(TRIAL_LEVEL, assumed=decisions.assumed_random))
     return shifts
 

@@ -193,9 +193,9 @@ def _missing(candidates: Network, taken: sp.csr_array) -> tuple[Weights, Network
             "over the same users."
         )
     numbers = numbers - numbers * (taken != 0)
-    numbers.eliminate_zeros()
-    numbers.sort_indices()
-    return candidates.weights[numbers.data.astype(int) - 1], Network(numbers != 0)
+    numbers.eliminate_zeros()  # pyright: ignore
+    numbers.sort_indices()  # pyright: ignore
+    return candidates.weights[numbers.data.astype(int) - 1], Network(numbers != 0)  # pyright: ignore
 
 
 def _slots(rate: np.ndarray, horizon: float) -> int:

@@ -22,7 +22,8 @@ from jsdectrl.numerics.relaxation import phi
 from jsdectrl.numerics.repeat import repeat
 
 Receiver = TypeVar("Receiver")
-Scalar, PerPath = Float[Array, ""], Float[Array, " paths"]
+Scalar = Float[Array, ""]
+PerPath = Float[Array, " paths"]
 
 # After g generations, a post may have this many descendants left over, divided by g.
 _POSTPONED = 0.05
@@ -118,7 +119,7 @@ def draw_generations(
 
     def first_generation() -> tuple[_Burst, PerPath]:
         faded = tuple(t.faded * z for t, z in zip(timings, excitation.scales, strict=True))
-        return after(counts, faded, receiver), scored
+        return after(counts, faded, receiver), scored  # pyright: ignore
 
     def all_generations() -> tuple[_Burst, PerPath]:
         state = *first_generation(), jnp.ones(len(counts)), jnp.array(1)
@@ -151,4 +152,4 @@ def _matters(descendants: Scalar, generations: Int[Array, ""]) -> Bool[Array, ""
 
 def _weighted(weights: list[ArrayLike], values: list[Array] | tuple[Array, ...]) -> Array:
     first, *others = (weight * value for weight, value in zip(weights, values, strict=True))
-    return sum(others, first)
+    return sum(others, first)  # pyright: ignore

@@ -75,7 +75,8 @@ class Scale(NamedTuple):
         """`Bᵀ y`."""
         network: Any = self.network
         found = network.T @ y if sp.issparse(network) else network.transposed(y)
-        return found if self.community is None else found + _outer(*self.community[::-1], y)
+        shared = self.community
+        return found if shared is None else found + _outer(shared.send, shared.receive, y)
 
     def diagonal(self) -> Float[Array, " users"]:
         """Each user's effect on itself."""
@@ -170,7 +171,7 @@ class Kernel(NamedTuple):
         rank_one = [
             (s.community.receive / s.decay, s.community.send) for s in scales if s.community
         ]
-        return spectral_radius(sum(others, first), tolerance, rank_one)
+        return spectral_radius(sum(others, first), tolerance, rank_one)  # pyright: ignore
 
 
 def _outer(left: Array, right: Array, x: Values) -> Values:

@@ -238,11 +238,11 @@ class Hawkes(Model):
 
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
         terms, kernel = Terms(slope=1.0, linear=1.0), self.kernel
-        scales = self.further and Scales(kernel, self.initial_excitation(start)[1:])
+        scales = Scales(kernel, self.initial_excitation(start)[1:]) if self.further else None
         return LinearDynamics(
             self.decay,
             lambda t: kernel.scales[0],
             lambda t: terms,
-            scales=scales or None,
+            scales=scales,
             floor=True,
         )

@@ -40,6 +40,7 @@ PARTS = [
     "newcomers",
     "individual",
 ]
+_ALLOWANCE = 0.01
 _LINES_IN_A_LOG, _LEAST_DAYS, _MANY_POSTS = 50, 10, 1_000_000
 
 
@@ -110,7 +111,9 @@ def estimate_auto(
         # Excitation that is slow, or that shared weights do not show, has to prove itself.
         slow = line is not None and rival[1].decay * line < 1
         doubted = (slow and "drift" in parts) or "excitation" not in parts
-        if lead > (1 if doubted else -1) * least_gain(later) and not (slow and drift_line):
+        # The shared weights saw the later posts and their priors were tuned on them, unlike these.
+        needed = least_gain(later) if doubted else -least_gain(later) - _ALLOWANCE * later
+        if lead > needed and not (slow and drift_line):
             return paper()._replace(drift_line=None if slow else line)
     progress("fitting activity", 0, 0)
     terms, converged = validation.fit(choice) if individual else (shared.terms, True)

@@ -75,7 +75,7 @@ def _subcritical(scales: list[Any]) -> list[Any]:
         return scales
 
     def children(sizes: PerUser) -> PerUser:
-        return sum(scale.transposed(sizes) / scale.decay for scale in scales) / MOST_BRANCHING
+        return sum(scale.transposed(sizes) / scale.decay for scale in scales) / MOST_BRANCHING  # pyright: ignore
 
     sizes = np.ones(scales[0].network.shape[0])
     cap = (1 + children(sizes)) / (1 - MOST_BRANCHING)
@@ -171,6 +171,8 @@ def drift_forecast(
     limit = lasting / (1 - shares.sum())
     if not len(decays):
         return limit, levels, decays
-    rates, modes = np.linalg.eig(decays[:, None] * (shares[:, None] - np.eye(len(decays))))
-    amplitudes = np.linalg.solve(modes.real, levels - np.outer(shares, limit))
-    return limit, modes.real.sum(axis=0)[:, None] * amplitudes, -1 / rates.real
+    rates, modes = map(
+        np.real, np.linalg.eig(decays[:, None] * (shares[:, None] - np.eye(len(decays))))
+    )
+    amplitudes = np.linalg.solve(modes, levels - np.outer(shares, limit))
+    return limit, modes.sum(axis=0)[:, None] * amplitudes, -1 / rates

@@ -23,7 +23,7 @@ def cause(term: Term) -> str:
 
 def shares(terms: Sequence[Term], brought: Sequence[float]) -> dict[str, float]:
     """The share of the posts that is due to each cause."""
-    found = dict.fromkeys(("base", "drift", "newcomers", *_EXCITED), 0.0)
+    found: dict[str, float] = dict.fromkeys(("base", "drift", "newcomers", *_EXCITED), 0.0)
     for term, posts in zip(terms, brought, strict=True):
         found[cause(term)] += posts / (sum(brought) or 1)
     return found

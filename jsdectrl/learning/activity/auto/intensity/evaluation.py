@@ -162,7 +162,7 @@ class AtTargets:
 
     def __init__(self, intensity: Intensity, targets: History) -> None:
         self.intensity, self.targets = intensity, targets
-        self._pairs: dict[tuple[Source, bool], tuple[KernelSums, EdgePairs]] = {}
+        self._pairs: dict[tuple[str, bool], tuple[KernelSums, EdgePairs]] = {}
         self._shares: dict[Share, PerEvent] = {}
 
     def rates(self, term: Term, totals: PerGap | None = None) -> PerEvent:
@@ -197,7 +197,7 @@ class AtTargets:
         key, sums = (term.source, term.causal), self.intensity.sums(term.source, term.causal)
         if key not in self._pairs or self._pairs[key][0] is not sums:
             targets = self.intensity.on_clock(self.targets, term.causal)
-            self._pairs[key] = sums, EdgePairs(sums, edges, np.arange(edges.shape[0]), targets)
+            self._pairs[key] = sums, EdgePairs(sums, edges, np.arange(edges.shape[0]), targets)  # pyright: ignore
         return self._pairs[key][1]
 
 

@@ -19,13 +19,15 @@ from jsdectrl.model.hawkes.kernel import fade
 from jsdectrl.numerics.chains import Recurrence, recur, shifted
 
 Source = Literal[
-    "own", "contact", "reply", "network", "community", "audience", "newcomers", "base", "usual"
-]
+    "own", "contact", "reply", "network", "community", "regulars", "audience", "newcomers",
+    "base", "usual",
+]  # fmt: skip
 Share = Literal["recent", "usual", "unseen"]
 
 MESSAGES: tuple[Source, ...] = "contact", "reply"
 SHARED_OUT: dict[Source, Share] = {
     "community": "recent",
+    "regulars": "usual",
     "audience": "unseen",
     "newcomers": "unseen",
     "usual": "usual",
@@ -42,6 +44,7 @@ class Term(NamedTuple):
     | reply | later messages | the addressee |
     | network | a user's posts | those whom its edges reach |
     | community | all posts | all users, by their share of the recent posts |
+    | regulars | all posts | all users, by their share of all posts so far |
     | audience | all posts | those who have not posted yet, evenly |
     | newcomers | first posts, or a constant | the same |
     | base | a constant | each user |

@@ -20,7 +20,7 @@ _CAUSAL_SOURCES: dict[str, tuple[Source, ...]] = {
     "excitation": ("own",),
     "replies": MESSAGES,
     "network": ("network",),
-    "community": ("community",),
+    "community": ("community", "regulars"),
     "newcomers": ("audience",),
 }
 
@@ -55,15 +55,17 @@ class Selection:
         keys: list[Key] = [("base", 0.0, False), ("usual", 0.0, False)]
         slow: list[Source] = []
         if "drift" in parts:
-            slow += ["own", *MESSAGES * ("replies" in parts)]
-            slow += ["community"] if self.shared.intensity.users > 1 else []
+            slow.extend(("own", *MESSAGES * ("replies" in parts)))
+            slow.extend(_CAUSAL_SOURCES["community"] * (self.shared.intensity.users > 1))
         if "newcomers" in parts:
             keys.append(("newcomers", 0.0, False))
-            slow += ["newcomers", "audience"]
-        keys += [(source, decay, False) for decay in self.slow for source in slow]
+            slow.extend(("newcomers", "audience"))
+        keys.extend((source, decay, False) for decay in self.slow for source in slow)
         if "excitation" in parts:
-            sources = [s for part, own in _CAUSAL_SOURCES.items() if part in parts for s in own]
-            keys += [(s, decay, True) for decay in causal or self.causal for s in sources]
+            sources: list[Source] = [
+                s for part, own in _CAUSAL_SOURCES.items() if part in parts for s in own
+            ]
+            keys.extend((s, decay, True) for decay in causal or self.causal for s in sources)
         return keys
 
     def fit(self) -> SharedFit:
@@ -124,17 +126,16 @@ def select(selection: Selection, phases: Phases | None, progress: Progress) -> S
     progress("choosing the model", len(stages), len(stages))
     if "excitation" not in selection.parts:
         selection.parts -= {"scales", "network", "community"}
+    if phases is not None and selection.parts >= {"rhythm", "community"}:
+        _fit_rhythm(shared, selection.keys(), phases)
     return selection.fit()
 
 
 def _try_rhythm(selection: Selection, phases: Phases, without: float) -> float:
-    """Fit the rhythm and the weights in turn. Returns the held-out score of what is kept."""
-    shared, parameters = selection.shared, 0
-    for _ in range(3):
-        rhythm, parameters = shared.better_rhythm(selection.fit().terms, phases)
-        if rhythm is None:
-            break
-        shared.set_rhythm(rhythm)
+    """Fit a rhythm, and keep it if it helps. Returns the held-out score of what is kept."""
+    shared = selection.shared
+    # Excitation of everyone by everyone mimics a rhythm, so it must add to the whole of one.
+    parameters = _fit_rhythm(shared, selection.keys(without="community"), phases)
     score = without if shared.intensity.rhythm is None else shared.cross_validated(selection.keys())
     # The rhythm saw both folds, which flatters it by about 1 a parameter (Stone, 1977).
     if selection.judge("rhythm", score - parameters - without if parameters else 0.0):
@@ -142,6 +143,17 @@ def _try_rhythm(selection: Selection, phases: Phases, without: float) -> float:
     if shared.intensity.rhythm is not None:
         shared.set_rhythm(None)
     return without
+
+
+def _fit_rhythm(shared: SharedWeights, keys: list[Key], phases: Phases) -> int:
+    """Fit the rhythm and the weights in turn. Returns the rhythm's number of parameters."""
+    parameters = 0
+    for _ in range(3):
+        rhythm, parameters = shared.better_rhythm(shared.fit(keys).terms, phases)
+        if rhythm is None:
+            break
+        shared.set_rhythm(rhythm)
+    return parameters
 
 
 def _fewest_scales(selection: Selection, grid: Decays, score: float) -> float:

@@ -89,7 +89,9 @@ class SharedWeights:
         scores = columns[kept] * weights[kept, None] / rates
         # A weight that the posts do not fix is uncertain by about its own size.
         errors = np.sqrt(np.linalg.inv(scores @ scores.T + np.eye(len(kept))).diagonal())
-        terms = [self._term(keys[k], weights[k], e) for k, e in zip(kept, errors, strict=True)]
+        terms = [
+            self._term(keys[k], weights[k], e) for k, e in zip(kept.tolist(), errors, strict=True)
+        ]
         value = float(np.log(rates).sum() - weights @ costs)
         return SharedFit(terms, (weights * costs)[kept] / self.size, value, converged)
 

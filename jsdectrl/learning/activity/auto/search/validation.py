@@ -19,8 +19,9 @@ from jsdectrl.learning.activity.tuning import coordinate_search
 from jsdectrl.learning.history import History, Indices
 from jsdectrl.progress import Progress
 
-_STRENGTHS = tuple(4.0**power for power in range(-3, 6))
+_STRENGTHS = tuple(4.0**power for power in range(-5, 6))
 _TRUST = tuple(4.0**power for power in range(-4, 2))
+_MOST_SCALES = 11
 _MOST_WORK, _LEAST_OFFSPRING, _POSTS_AN_EDGE = 3e7, 0.05, 200
 
 
@@ -112,6 +113,9 @@ class Validation:
             edges = {decay: max(found.get(("network", decay), 0), least) for decay in decays}
             yield Layout.of(terms, edges, self.steady)
         if rich_in_posts(history, self.network) and len(grid) <= affordable:
+            # One edge's delays can be sharper than the mixture over all of them.
+            finer = np.geomspace(grid[0], grid[-1], 2 * len(grid) - 1).tolist()
+            grid = tuple(finer) if len(finer) <= min(affordable, _MOST_SCALES) else grid
             own, others = (
                 max(sum(w for key, w in found.items() if key[0] == source), 2 * _LEAST_OFFSPRING)
                 for source in ("own", "network")
