@@ -29,6 +29,8 @@ MODULES = {
     "selection": "selection",
     "training": "training",
     "closed_loop": "closed_loop",
+    "coverage": "intervals",
+    "auto_coverage": "intervals",
     "limits": "limits",
     "rich_world": "rich_world",
     "nudge_coverage": "nudges",

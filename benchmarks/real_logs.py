@@ -1,6 +1,6 @@
-"""The automatic fit on public logs, beside the paper's model and repeating the last period.
+"""The automatic fit on public logs, beside the paper's model.
 
-    python -m benchmarks.real_logs FOLDER [scores] [forecasts] [taxi] [--only NAME]
+    python -m benchmarks.real_logs FOLDER [scores] [taxi] [--only NAME]
 
 docs/explanation/automatic-fit.md names the files that the folder holds, and their publishers.
 """
@@ -12,12 +12,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 import jsdectrl as jc
-
-_DAYS_AHEAD, _CUTS = 30.0, 8
 
 
 def _table(path: Path, names: list[str], **options: object) -> pd.DataFrame:
@@ -54,14 +51,15 @@ LOGS: dict[str, Callable[[Path], pd.DataFrame]] = {
 }
 
 
-def _read(table: pd.DataFrame, **options: object) -> jc.Log:
+def read(table: pd.DataFrame, **options: object) -> jc.Log:
+    """The table as a log, in days."""
     with warnings.catch_warnings(action="ignore"):
         return jc.read_log(table, time_unit="day", **options)
 
 
 def scores(name: str, table: pd.DataFrame, models: list[str]) -> None:
     """The log-likelihood of each event of the last fifth, and the fit to all events."""
-    log = _read(table)
+    log = read(table)
     for model in models:
         start = time.process_time()
         fitted = jc.fit(log, model=model, holdout=0.2)
@@ -78,38 +76,6 @@ def scores(name: str, table: pd.DataFrame, models: list[str]) -> None:
             kept = {part: s["gain"] for part, s in found["parts"].items() if s["kept"]}
             print("  kept:", ", ".join(f"{part} {gain or 0:+.3f}" for part, gain in kept.items()))
             print("  shares:", ", ".join(f"{k} {v:.2f}" for k, v in found["shares"].items()))
-
-
-def expected_posts(activity: jc.Hawkes, horizon: float) -> float:
-    """The mean number of all users' posts, by the trapezoid rule."""
-    mean = activity.mean_intensity(0.0, horizon, 257)
-    times = np.linspace(0, horizon, 481)
-    return float(np.trapezoid([np.sum(mean.at(t)) for t in times], times))
-
-
-def forecasts(name: str, table: pd.DataFrame, models: list[str]) -> None:
-    """The posts of the next period at some dates, from a log that ends there."""
-    length = table.time.max()
-    ahead = min(_DAYS_AHEAD, length / 12)
-    errors: dict[str, list[float]] = {rival: [] for rival in ("last period", *models)}
-    for cut in np.linspace(0.3 * length, length - ahead, _CUTS):
-        log = _read(table[table.time <= cut], end=cut)
-        fits = {model: jc.fit(log, model=model).stabilized() for model in models}
-        # The automatic model counts one author's rows at one instant as one post.
-        found = {
-            model: expected_posts(fit.activity_at(), ahead)
-            * (len(log) / len(fit.residuals(merged=True)))
-            for model, fit in fits.items()
-        }
-        found["last period"] = table.time.between(cut - ahead, cut).sum()
-        actual = table.time.between(cut, cut + ahead).sum()
-        for rival, posts in found.items():
-            errors[rival].append(np.log(posts / actual))
-        listed = ", ".join(f"{rival} {posts:.0f}" for rival, posts in found.items())
-        print(f"  {name}, {ahead:.0f} days from day {cut:.0f}: {actual}; {listed}", flush=True)
-    for rival, logs in errors.items():
-        typical, worst, bias = np.exp([np.abs(logs).mean(), np.abs(logs).max(), np.mean(logs)])
-        print(f"{name}, {rival}: off by {typical:.2f}, at worst {worst:.2f}, bias {bias:.2f}")
 
 
 def taxi(folder: Path, models: list[str]) -> None:
@@ -129,7 +95,7 @@ def taxi(folder: Path, models: list[str]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", default=["scores", "forecasts", "taxi"])
+    parser.add_argument("parts", nargs="*", default=["scores", "taxi"])
     parser.add_argument("--only", nargs="+", choices=LOGS, default=list(LOGS))
     parser.add_argument("--models", nargs="+", default=["auto", "hawkes"])
     given = parser.parse_args()
@@ -138,9 +104,7 @@ def main() -> None:
             taxi(given.folder, given.models)
             continue
         for name in given.only:
-            {"scores": scores, "forecasts": forecasts}[part](
-                name, LOGS[name](given.folder), given.models
-            )
+            scores(name, LOGS[name](given.folder), given.models)
 
 
 if __name__ == "__main__":

@@ -41,6 +41,9 @@ from .learning.cascades.fit import fit_propagation as fit_propagation
 from .learning.fitted import Fitted as Fitted
 from .learning.fitting import fit as fit
 from .learning.growth import grow as grow
+from .learning.posterior.draws import Draw as Draw
+from .learning.posterior.draws import Intervals as Intervals
+from .learning.posterior.draws import Posterior as Posterior
 from .learning.summary import FitSummary as FitSummary
 from .learning.summary import Holdout as Holdout
 from .learning.trials.effect import Effect as Effect
@@ -68,6 +71,8 @@ from .simulation.posts import sample_posts as sample_posts
 from .simulation.result import Simulation as Simulation
 from .simulation.simulate import estimate_cost as estimate_cost
 from .simulation.simulate import simulate as simulate
+from .workflows.forecast import Forecast as Forecast
+from .workflows.forecast import forecast as forecast
 from .workflows.nudges.allocate import allocate as allocate
 from .workflows.nudges.effect import effect as effect
 from .workflows.nudges.nudge import nudge as nudge

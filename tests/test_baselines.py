@@ -105,6 +105,7 @@ def test_slant_meets_the_minimum_of_the_exact_quadratic_cost(name, lowest, highe
 @pytest.mark.parametrize("search", SEARCHES)
 @pytest.mark.parametrize("name", [HAWKES, DRIVERS])
 @pytest.mark.parametrize("feedback", [True, False])
+@pytest.mark.long
 def test_a_search_gains_most_of_what_hjb_saves(search, name, feedback):
     found = search(reference_problem(name), key=KEY, feedback=feedback, iterations=12, steps=20)
     assert 0 < missed(name, found) < 0.1

@@ -55,6 +55,7 @@ def exact_cost(problem, authority):
     return (y[20] + y[16:20] @ x + x @ y[:16].reshape(4, 4) @ x / 2) / 4
 
 
+@pytest.mark.long
 def test_each_row_has_the_cost_of_its_own_case(swept):
     with (swept.out / "results.csv").open() as file:
         rows = list(csv.DictReader(file))
@@ -116,6 +117,7 @@ def test_a_bad_way_to_join_is_refused(given):
         join(*given)
 
 
+@pytest.mark.long
 def test_two_processes_of_two_devices_agree_with_one_device(swept, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -50,6 +50,7 @@ def value(chosen, **options):
     ],
 )
 @value_may_be_off
+@pytest.mark.long
 def test_a_budget_is_met_to_two_percent_on_fresh_noise(budget, options):
     problem = jc.meet_budget(campaign(**options), budget, key=KEY)
     spent = np.mean([simulated(problem, seed).control_cost for seed in range(1, 5)])
@@ -66,6 +67,7 @@ def test_a_budget_is_met_to_two_percent_on_fresh_noise(budget, options):
         (100.0, {"bounds": (0, None), "base": 9.0}, "nearest effort is 0"),
     ],
 )
+@pytest.mark.long
 def test_a_budget_that_cannot_be_spent_is_refused(budget, options, message):
     with pytest.raises(jc.InputError, match=message):
         jc.meet_budget(campaign(**options), budget, key=KEY)
@@ -84,6 +86,7 @@ def test_the_curve_starts_with_no_control_and_its_slope_is_the_price():
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(("k", "rho"), [(3, 0.01), (10, 1.0), (40, 0.1)])
+@pytest.mark.long
 def test_chosen_users_beat_random_ones_and_those_of_highest_degree(seed, k, rho):
     problem = campaign(seed, rho)
     chosen = jc.choose_users(problem, k)
@@ -95,6 +98,7 @@ def test_chosen_users_beat_random_ones_and_those_of_highest_degree(seed, k, rho)
     assert cost < value(drawn, seed=seed, rho=rho)
 
 
+@pytest.mark.long
 def test_among_a_few_candidates_the_choice_is_the_best_of_all():
     candidates = np.argsort(-campaign().model.influence.to_scipy().sum(axis=0))[2:9]
     chosen = jc.choose_users(campaign(rho=0.01, controlled=mask(candidates)), 2)

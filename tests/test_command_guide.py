@@ -195,3 +195,13 @@ def test_run_reports_on_a_policy_that_cannot_be_saved(tmp_path):
     assert results["policies"]["neural"]["cost"] < results["policies"]["idle"]["cost"] == 1
     assert "There is no policy.jsd" in results["warnings"][0]
     assert (tmp_path / "report.html").exists() and not (tmp_path / "policy.jsd").exists()
+
+
+def test_guide_gives_the_saving_and_each_cost_with_the_doubt_about_the_fit():
+    results = guided()[1].json
+    hjb, idle, saving = results["policies"]["hjb"], results["policies"]["idle"], results["saving"]
+    for policy in hjb, idle:
+        low, high = policy["interval"]
+        assert low < policy["cost"] < high and high - low > 10 * policy["stderr"]
+    assert 0 < saving["low"] < idle["cost"] - hjb["cost"] < saving["high"]
+    assert results["backtest"]["verdict"] in ("passed", "overconfident", "lost", "too_short")

@@ -34,6 +34,7 @@ def comparison():
     return jc.compare(reference_problem(NAME), policies, key=KEY)
 
 
+@pytest.mark.long
 def test_the_means_are_the_exact_costs_per_user(comparison):
     summary = json.loads(json.dumps(comparison.summary(), allow_nan=False))
     assert list(summary) == ["optimal", *ODD_NAMES] and comparison.best == "optimal"

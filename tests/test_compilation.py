@@ -14,6 +14,7 @@ from tests.cases import random_network, reference_problem
 KEY = jax.random.key(0)
 
 
+@pytest.mark.long
 def test_a_sweep_over_rho_targets_and_keys_compiles_once(caplog):
     def run(rho, target, seed):
         problem = reference_problem("opinion_track_poisson", rho=rho, target=np.full(5, target))
@@ -46,6 +47,7 @@ def scratch_bytes(function, *arguments):
     return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
 
 
+@pytest.mark.long
 def test_scratch_memory_follows_neither_paths_nor_steps():
     users, steps = 4096, 400
     activity = jc.Hawkes(1.0, random_network(users, 2, 0.3, 0))

@@ -74,6 +74,7 @@ def solved_problem(p):
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
 @value_may_be_off
+@pytest.mark.long
 def test_the_value_and_its_sensitivities_match_central_differences(float64, method):
     def value(p):
         return jc.solve(solved_problem(p), method).value
@@ -168,20 +169,24 @@ def counted_cost(p):
     return end[49] + p["terminal"] * end[:49] @ np.ravel(miss.T @ miss) / 2
 
 
+@pytest.mark.long
 def test_estimate_cost_has_the_exact_gradient_under_poisson_activity():
     given = COMMON | OPINION | FEEDBACK
     fixed = {"B": 0 * given.pop("B"), "omega1": given.pop("omega1")}
     assert_unbiased(given, moments_cost("opinion", **fixed), **fixed)
 
 
+@pytest.mark.long
 def test_estimate_cost_has_the_exact_gradient_under_bursts_of_activity():
     assert_unbiased(COMMON | OPINION | FEEDBACK | {"A": abs(A)}, counted_cost, "count")
 
 
+@pytest.mark.long
 def test_estimate_cost_has_the_exact_gradient_when_activity_is_guided():
     assert_unbiased(COMMON | FEEDBACK, moments_cost("intensity"))
 
 
+@pytest.mark.long
 def test_an_excitation_of_zero_has_its_gradient_when_bursts_are_shorter_than_a_step():
     given = COMMON | OPINION | {"A": abs(A), "B": 20 * B, "omega1": 40.0}
     given |= {"gain": np.zeros(3), "offset": np.zeros(3)}
@@ -218,6 +223,7 @@ def cost_of(model):
         (lambda rate: jc.JumpDiffusion(3, jump=1.0, intensity=rate), 0.0),
     ],
 )
+@pytest.mark.long
 def test_a_rate_of_zero_is_refused_by_the_gradient_of_a_simulation(model, at):
     with pytest.raises(jc.InputError, match="exactly 0"):
         jax.grad(lambda p: cost_of(model(p)))(jnp.asarray(at))

@@ -56,6 +56,7 @@ def test_drawn_and_expected_links_have_the_moments_of_independent_pairs(weight):
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
+@pytest.mark.long
 def test_a_newborn_is_guided_as_if_it_had_always_been_there(method):
     # With no network, J = ∫ π'(t) V(t, x0) dt, where V solves one user's own HJB equation.
     own, jump, rho, base, target, x0, horizon = 0.4, 0.16, 0.5, 1.0, 3.0, 2.0, 2.0
@@ -80,6 +81,7 @@ def test_a_newborn_is_guided_as_if_it_had_always_been_there(method):
 
 
 @value_may_be_off
+@pytest.mark.long
 def test_the_value_is_exact_for_the_mean_opinion_on_a_growing_network_without_cycles():
     # Nobody's birth or link then moves those it listens to, and a count's effect is linear.
     first, candidates = sp.tril(FIRST), sp.tril(CANDIDATES, -1)

@@ -1,5 +1,7 @@
 """Replanning and Algorithm 1, against the Riccati equations solved by SciPy."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +24,8 @@ PROBLEM = jc.Problem(jc.Opinion(jc.Hawkes(BASE, B), 0.0, A), jc.Track(1.0, RHO),
 def paths_under(policy):
     # Euler steps record states and controls at the very times of the grid.
     options = {"paths": 3, "steps": STEPS, "scheme": "euler", "record": True}
-    result = jc.simulate(PROBLEM, policy, key=jax.random.key(0), **options)
+    with warnings.catch_warnings(action="ignore", category=jc.AccuracyWarning):
+        result = jc.simulate(PROBLEM, policy, key=jax.random.key(0), **options)
     return map(np.asarray, (result.states, result.controls, result.intensities))
 
 

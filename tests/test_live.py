@@ -59,6 +59,7 @@ def new_posts(count=60):
 
 
 @pytest.mark.parametrize("guide", ["opinion", "activity"])
+@pytest.mark.long
 def test_one_by_one_in_batches_and_across_a_save_agree(guide, tmp_path):
     rows, whole, single, saved = new_posts(), *(controller(guide) for _ in range(3))
     assert whole.observe(events(rows)) == Intake(used=len(rows))

@@ -52,6 +52,7 @@ def assert_within_stderr(fit):
     assert np.abs(errors).max() < 4
 
 
+@pytest.mark.long
 def test_sampled_marks_follow_the_mean_equation():
     activity = jc.Hawkes(2.0, ACTIVITY.excitation.with_weights(0 * ACTIVITY.excitation.weights))
     model = jc.Opinion(activity, BASE, MODEL.influence, 0.7, 0.3)

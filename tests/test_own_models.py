@@ -92,6 +92,7 @@ def wavy(t, x):
     return jnp.sin(2 * x[0] - x[1]) + jnp.exp(t) * x[1] ** 2
 
 
+@pytest.mark.long
 def test_the_generator_is_the_drift_of_a_function_along_simulated_paths():
     problem, policy = nonlinear_problem(0.002), lambda t, x: 1 - x[::-1]
     ends = jc.simulate(problem, policy, key=KEY, paths=1_000_000, steps=1).terminal_cost
@@ -113,6 +114,7 @@ def seen_at(problem, t):
 
 @pytest.mark.parametrize("name", ["opinion_track_hawkes", "activity_track"])
 @value_may_be_off
+@pytest.mark.long
 def test_the_dense_solution_has_no_hjb_residual(name, float64):
     problem = reference_problem(name, controlled=None, x0=0.0)
     policy, rho = jc.solve(problem, "dense").policy, problem.objective.rho

@@ -50,7 +50,8 @@ def page():
 
 def test_the_sections_come_in_order_and_need_no_network(page):
     sections = re.findall(r'<(?:header|section) id="(\w+)"', page)
-    assert " ".join(sections) == "result read fit found costs courses effort nudged network repeat"
+    expected = "result forecast read fit found costs courses effort nudged network repeat"
+    assert " ".join(sections) == expected
     assert all(
         link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="(.*?)"', page)
     )
@@ -61,7 +62,7 @@ def test_ids_stay_text_in_the_page_and_its_plots(page):
     assert not re.search("<(b|i|script)>|\x1b", page) and "&lt;i&gt;posts.csv" in page
     plots = [base64.b64decode(data) for data in re.findall(r"svg\+xml;base64,([^\"]+)", page)]
     labels = {text.text for text in ElementTree.fromstring(plots[-1]).iterfind(".//{*}text")}
-    assert len(plots) == 10 and len(labels & NAMES) >= 2
+    assert len(plots) == 11 and len(labels & NAMES) >= 2
 
 
 @pytest.mark.parametrize("name", ["$x^$", "<b>&", "山田", "_a"])
@@ -86,7 +87,7 @@ def test_a_browser_shows_the_page_on_a_phone_and_a_desktop(page, tmp_path):
     assert set(found) == {"360", "1200"}
     for view in found.values():
         assert (view["overflow"], view["foreign"], view["requests"]) == (0, 0, 0)
-        assert len(view["images"]) == 10 and min(view["images"]) >= 240
+        assert len(view["images"]) == 11 and min(view["images"]) >= 240
         assert view["users"] == users
 
 

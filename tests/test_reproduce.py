@@ -25,6 +25,7 @@ def costs(rows, **cells):
     return {row["method"]: row["cost"] for row in rows if cells.items() <= row.items()}
 
 
+@pytest.mark.long
 def test_every_figure_comes_with_its_numbers_seed_and_versions(quick):
     folder, results = quick
     assert sorted(results["files"]) == sorted(file.name for file in folder.iterdir())

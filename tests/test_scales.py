@@ -65,6 +65,7 @@ def test_the_branching_ratio_counts_every_scale_and_the_community():
         jc.Problem(explosive, jc.Maximize(1.0), 1.0, 1.0)
 
 
+@pytest.mark.long
 def test_sampled_counts_meet_the_mean_intensity():
     model, edges = activity(), np.array([0.0, 0.01, 0.5, 1.2, 4.0])
     samples = (jc.sample_events(model, 4.0, key=key) for key in jax.random.split(KEY, 120))
@@ -88,6 +89,7 @@ def test_opinions_are_moved_by_the_posts_of_every_scale():
 
 
 @pytest.mark.parametrize("first", [0, 1], ids=["dominant resolved", "dominant far too fast"])
+@pytest.mark.long
 def test_guided_activity_has_the_right_mean_with_few_steps(first):
     order, push, horizon = np.roll(np.arange(3), -first), 0.7 * DECAYS[first], 6.0
     community, start = (RECEIVE[order], SEND[order]), INITIAL[order]

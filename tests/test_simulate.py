@@ -28,6 +28,7 @@ def test_mean_costs_meet_the_reference(name):
 
 
 @pytest.mark.parametrize(("rho", "per_user"), [(10, 40.60), (0.1, 15.44), (0.01, 5.66)])
+@pytest.mark.long
 def test_mean_cost_meets_the_value_at_the_papers_settings(rho, per_user):
     rng, users = np.random.default_rng(0), 1000
     network = sp.random_array((users, users), density=0.001, rng=rng) * 0.01
@@ -41,6 +42,7 @@ def test_mean_cost_meets_the_value_at_the_papers_settings(rho, per_user):
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("midpoint", 2), ("euler", 1)])
+@pytest.mark.long
 def test_each_scheme_has_its_order(scheme, order):
     still = jc.Opinion(jc.Hawkes(0.0, [[0.0]]), 0.0, [[0.0]], noise=0.0)
     problem = jc.Problem(still, jc.Maximize(1.0), 1.0, 1.0)
@@ -87,6 +89,7 @@ def test_time_varying_parameters_meet_the_moment_equations():
     assert_mean(jc.simulate(problem, damped, key=KEY, paths=PATHS).cost, expected, relative=0.005)
 
 
+@pytest.mark.long
 def test_policies_share_noise_and_paths_do_not_depend_on_their_batch():
     activity = jc.Hawkes(1.0, random_network(20_000, 1, 0.3, 0))
     model = jc.Opinion(activity, 0.0, random_network(20_000, 1, 0.3, 1))
@@ -99,6 +102,7 @@ def test_policies_share_noise_and_paths_do_not_depend_on_their_batch():
     assert not np.allclose(few.states, many.states[:3])
 
 
+@pytest.mark.long
 def test_vmap_over_policies_equals_a_loop():
     problem = reference_problem("opinion_track_hawkes")
 

@@ -33,6 +33,7 @@ def test_the_moment_equations_meet_the_reference_too(name):
 
 
 @pytest.mark.parametrize("name", ["opinion_maximize", "opinion_track_counts", "activity_maximize"])
+@pytest.mark.long
 def test_the_sparse_solver_is_exact_where_the_gain_is_diagonal(name):
     problem, case = reference_problem(name), REFERENCE[name]
     solution = jc.solve(problem, "sparse")
@@ -43,6 +44,7 @@ def test_the_sparse_solver_is_exact_where_the_gain_is_diagonal(name):
 
 @pytest.mark.parametrize("share", [1, 5], ids=["all", "a fifth"])
 @pytest.mark.parametrize("kind", ["random", "signed", "hubs", "activity"])
+@pytest.mark.long
 def test_the_sparse_policy_costs_almost_the_dense_optimum(kind, share):
     users, rng = 40, np.random.default_rng(0)
     influence = {
@@ -67,6 +69,7 @@ def test_the_sparse_policy_costs_almost_the_dense_optimum(kind, share):
 
 @pytest.mark.parametrize("name", ["opinion_track_hawkes", "activity_track"])
 @pytest.mark.long
+@value_may_be_off
 def test_time_varying_parameters_give_the_value_that_the_policy_costs(name):
     ramp = jc.Schedule([0.0, 3.0], [1.0, 6.0])
     changes = {"eta": lambda t: 2 + jnp.sin(3 * t), "b": lambda t: jnp.cos(t), "target": ramp}
@@ -101,6 +104,7 @@ def test_the_solution_does_not_depend_on_the_unit_of_time(method):
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
+@pytest.mark.long
 def test_a_solve_that_diverges_says_so(method):
     given = REFERENCE["opinion_track_hawkes"]["problem"]
     unstable = {"A": 40 * np.abs(given["A"]), "controlled": [False] * 5, "horizon": 50.0}

@@ -44,6 +44,7 @@ def over_hjb(problem, policy):
     ],
     ids=["plain", "cheap control", "two drivers", "terminal cost", "other units"],
 )
+@pytest.mark.long
 def test_an_affine_policy_trained_from_zero_is_within_two_percent_of_hjb(problem):
     problem = problem()
     untrained = AffinePolicy(problem)

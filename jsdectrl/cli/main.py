@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from jsdectrl.cli import act, experiments, guide, logs, terminal, trials
+from jsdectrl.cli import act, experiments, forecast, guide, logs, terminal, trials
 from jsdectrl.cli.process import keep_compiled_code, stop_promptly_on_interrupt
 from jsdectrl.errors import InputError, SolveError
 
@@ -25,6 +25,7 @@ app = typer.Typer(
 for _command in (
     logs.inspect,
     logs.fit,
+    forecast.forecast,
     guide.guide,
     act.act,
     trials.trial,

@@ -60,6 +60,9 @@ DriftLine = Annotated[
 SkipOutages = Annotated[
     bool, option("Fitting", "", "Leave out long gaps in the recording.", "--skip-outages")
 ]
+NoBacktest = Annotated[
+    bool, option("", "", "Do not test the model on the log's own past.", "--no-backtest")
+]
 MODELS = (
     "auto, the default, keeps the rhythm, drift, replies and time scales that held-out posts "
     "favour. hawkes is the paper's model."

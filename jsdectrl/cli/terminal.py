@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from jsdectrl.progress import Progress
-from jsdectrl.report import facts, findings, structure
+from jsdectrl.report import facts, findings, structure, track_record
 from jsdectrl.report.text import percent, printable, to_json
 
 if TYPE_CHECKING:
@@ -129,9 +129,18 @@ def _sparkline(values: Sequence[float], width: int, top: float) -> str:
     return "".join(_LEVELS[round((len(_LEVELS) - 1) * value / (top or 1))] for value in samples)
 
 
+def print_verdict(results: findings.Results, *, as_note: bool) -> None:
+    """Print whether the model predicted the log's own past."""
+    title, evidence = track_record.verdict(results)
+    style = "bold green" if results["backtest"]["verdict"] == "passed" else "bold yellow"
+    _console(stderr=as_note).print(Text.assemble((title, style), " ", printable(evidence), "\n"))
+
+
 def print_results(results: findings.Results, folder: Path, *, as_json: bool) -> None:
     """Print what `guide` or `run` found."""
     warn(*results.get("fit", {}).get("warnings", ()), *results["warnings"])
+    if "backtest" in results:
+        print_verdict(results, as_note=as_json)
     if as_json:
         if "problem" in results:
             note("\n".join(f"{name}: {value}" for name, value in facts.of_problem(results)))

@@ -70,8 +70,7 @@ def trial(
     import jax
 
     from jsdectrl.learning.fitted import Fitted
-    from jsdectrl.workflows.fit import fit_log
-    from jsdectrl.workflows.guide import open_log_or_fit
+    from jsdectrl.workflows.fit import fit_log, open_log_or_fit
     from jsdectrl.workflows.nudges import trial as planning
 
     with terminal.showing_progress() as progress:

@@ -108,9 +108,7 @@ class Fitted:
         if np.ndim(now := self._times(t)):
             raise InputError(f"t is {t!r:.60}. Give one time.")
         if self.auto is not None:
-            return (
-                self.activity if now == self.events.horizon else self._on_log.model_at(float(now))
-            )
+            return self.activity if now == self.events.horizon else self.on_log.model_at(float(now))
         old = self.activity
         return Hawkes(old.base, old.excitation, old.decay, initial=self.intensity_at(now))
 
@@ -125,7 +123,7 @@ class Fitted:
         if self.auto is None:
             rates_at = partial(Rates.of(self.activity).intensity, self.events)
         else:
-            rates_at = self._on_log.rates_at
+            rates_at = self.on_log.rates_at
         rows = [rates_at(t) for t in times.ravel()]
         return np.reshape(rows, (*times.shape, self.activity.users))
 
@@ -146,21 +144,21 @@ class Fitted:
             merged: Take all users as one stream, which has no such bias.
         """
         if self.auto is not None:
-            return self._on_log.residuals(merged)
+            return self.on_log.residuals(merged)
         rates = Rates.of(self.activity)
         return rates.merged_residuals(self.events) if merged else rates.residuals(self.events)
 
     def standard_errors(self) -> StandardErrors:
         """Those of the activity's `base`, `excitation` (a SciPy array) and `decay`."""
         if self.auto is not None:
-            return self._on_log.standard_errors(self.activity.excitation.to_scipy())
+            return self.on_log.standard_errors(self.activity.excitation.to_scipy())
         shrinkage, estimated = self.settings["shrinkage"], self.settings["decay_estimated"]
         rates = Rates.of(self.activity)
         return standard_errors(rates, self.events, Shrinkage(**shrinkage), estimated)
 
     def forecast(self, horizon: float, *, key: PRNGKeyArray) -> Events:
         """Draw the posts of the next `horizon` units of time, with opinions if the log had them."""
-        activity, end = self._present_activity(), self.events.horizon
+        activity, end = self.present_activity(), self.events.horizon
         if self.opinion is None:
             drawn = sample_events(activity, horizon, key=key)
         else:
@@ -189,7 +187,7 @@ class Fitted:
             bounds: As in `Problem`.
         """
         check_choice("guide", guide, ("auto", "opinion", "activity"))
-        model = self._present_activity()
+        model = self.present_activity()
         x0: Any = model.initial
         if guide == "opinion" or (guide == "auto" and self.opinion is not None):
             model, x0 = self._opinion_model().observed(x0), self.opinion_at()
@@ -271,13 +269,15 @@ class Fitted:
             raise InputError(f"t is {t!r:.60}. Give times from the window's start, {start:g}, on.")
         return times
 
-    def _present_activity(self) -> Hawkes:
+    def present_activity(self) -> Hawkes:
+        """`activity_at()`, unless it is explosive."""
         if self.branching_ratio >= 1:
             raise InputError(explosion_warning(self.branching_ratio))
         return self.activity_at()
 
     @cached_property
-    def _on_log(self) -> FitOnLog:
+    def on_log(self) -> FitOnLog:
+        """The terms of `auto` along the log. Their form may change between releases."""
         assert self.auto is not None
         columns: dict[str, Any] = {"addressees": self.addressees, "sequences": self.sequences}
         return FitOnLog(self.auto, Log(self.events, self.ids, self.clock, **columns))

@@ -140,6 +140,11 @@ def fit(
             "model": model,
             "network": candidates.origin,
             "decay_estimated": decay is None,
+            "given": {
+                "opinion_decay": opinion_decay,
+                "drift_line": drift_line,
+                "skip_outages": skip_outages,
+            },
             "shrinkage": asdict(found.shrinkage),
             "opinion_stderr": opinions and opinions.stderr,
             "opinion_parts": opinions and opinions.parts,

@@ -90,13 +90,14 @@ class Structure(TypedDict):
 
 
 class Settings(TypedDict):
-    """Where a fit's edges came from, and what it chose."""
+    """Where a fit's edges came from, what it chose, and the further options that it was `given`."""
 
     model: NotRequired[ModelName]
     network: EdgeOrigin
     decay_estimated: bool
     shrinkage: dict[str, float]
     opinion_stderr: dict[str, float] | None
+    given: NotRequired[dict[str, Any]]
     opinion_parts: NotRequired[dict[str, PartScore] | None]
 
 

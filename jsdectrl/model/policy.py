@@ -104,3 +104,8 @@ def as_policy(policy: PolicyLike) -> Policy:
     except (TypeError, ValueError):
         observes = False
     return _Observing(policy) if observes else _Plain(policy)
+
+
+def is_idle(policy: Policy) -> bool:
+    """Whether it is the policy that None stands for."""
+    return isinstance(policy, _Idle)

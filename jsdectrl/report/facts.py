@@ -130,5 +130,10 @@ def of_provenance(results: Results) -> Facts:
     yield "Seed", str(results["seed"])
     if "steps" in results:
         yield "Simulation", f"{results['paths']:,} paths of {counted(results['steps'], 'step')}"
+    yield of_versions(results)
+
+
+def of_versions(results: Results) -> tuple[str, str]:
+    """The versions of the libraries."""
     versions = results.get("versions", {})
-    yield "Versions", ", ".join(f"{name} {version}" for name, version in versions.items())
+    return "Versions", ", ".join(f"{name} {version}" for name, version in versions.items())

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jsdectrl.report.text import counted, estimate, lasting, number, percent
+from jsdectrl.report.text import counted, estimate, interval, lasting, number, percent
 
 Results = Mapping[str, Any]
 """The object of `results.json`."""
@@ -13,6 +13,8 @@ def headline(results: Results) -> str:
     """The result in one line."""
     if "problem" not in results:
         return f"A sweep over {', '.join(results['swept'])}"
+    if "saving" in results:
+        return _saving(results)
     guided, idle = guided_and_idle(results)
     problem, means = results["problem"], results["mean_state"]
     if guided["cost"] >= idle["cost"] or idle["gap_low"] <= 0:
@@ -30,6 +32,16 @@ def headline(results: Results) -> str:
     return f"Guiding cuts the expected cost by {cut}"
 
 
+def _saving(results: Results) -> str:
+    saving, share = results["saving"], results["saving_share"]
+    mean, low, high = (f"{end}%" for end in interval(share, 100)) if share else interval(saving)
+    ends, each = f"(90%: {low} to {high})", "" if share else " per user"
+    if saving["low"] > 0:
+        return f"Guiding cuts the expected cost by {mean}{each} {ends}"
+    verb = "costs more" if saving["high"] < 0 else "does not clearly cost less"
+    return f"Guiding {verb} than doing nothing: it saves {mean}{each} {ends}"
+
+
 def summary(results: Results) -> list[str]:
     """The sentences that follow the headline."""
     if "problem" not in results:
@@ -45,11 +57,14 @@ def summary(results: Results) -> list[str]:
         "own": (f"guide {users}", "the cost of the state"),
     }[problem["objective"]]
     reach, unborn = problem["controlled"], (problem["growth"] or {}).get("unborn")
+    start, guided, idle = (
+        number(means[name], 2 if "saving" in results else 3) for name in ("start", "guided", "idle")
+    )
     return [
         f"The aim is to {aim} over {lasting(problem['horizon'], time_unit(results))}"
         + (f", by nudging {reach:,} of them." if reach < results["users"] else "."),
-        f"The mean {state} starts at {number(means['start'])}, and ends at "
-        f"{number(means['guided'])} with the policy and at {number(means['idle'])} without it"
+        f"The mean {state} starts at {start}, and ends at {guided} with the policy and at {idle} "
+        "without it"
         + (", counting users who have not joined at their starting values." if unborn else "."),
         f"The cost adds {shortfall} to the price of the nudges.",
     ]
@@ -78,8 +93,16 @@ def time_unit(results: Results) -> str:
 
 
 def cost_text(policy: Mapping[str, Any]) -> str:
-    """A mean cost and its standard error."""
+    """A mean cost with its interval if it has one, and else with its standard error."""
+    if "interval" in policy:
+        return "{} ({} to {})".format(*cost_interval(policy))
     return " ± ".join(estimate(policy["cost"], policy["stderr"]))
+
+
+def cost_interval(policy: Mapping[str, Any]) -> tuple[str, str, str]:
+    """A cost in the fitted model, and the ends of its interval."""
+    low, high = policy["interval"]
+    return interval({"mean": policy["cost"], "low": low, "high": high})
 
 
 def gap_text(policy: Mapping[str, Any]) -> str:
@@ -92,12 +115,15 @@ def gap_text(policy: Mapping[str, Any]) -> str:
 
 def cost_rows(results: Results) -> tuple[list[str], list[list[str]]]:
     """The header and the rows of the costs by method. Columns that say nothing are left out."""
-    policies = results["policies"].values()
+    policies, doubted = results["policies"].values(), "saving" in results
     columns = {
         "method": list(results["policies"]),
-        "cost per user ± s.e.": [cost_text(policy) for policy in policies],
-        "above the best (95%)": [gap_text(policy) for policy in policies],
+        f"cost per user {'(90%)' if doubted else '± s.e.'}": list(map(cost_text, policies)),
     }
+    # With two methods, the saving is the gap, and has the fit's doubt in it too.
+    if not doubted or len(policies) > 2:
+        name = "above the best, were the fit exact" if doubted else "above the best (95%)"
+        columns[name] = [gap_text(policy) for policy in policies]
     if results.get("problem", {}).get("state") == "activity":
         columns["at the floor"] = [percent(policy["floored"]) for policy in policies]
     shown = {name: cells for name, cells in columns.items() if any(cells)}

@@ -11,7 +11,16 @@ from matplotlib.figure import Figure
 from jsdectrl.io.atomic import write_atomically
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.model.log import Clock
-from jsdectrl.report import facts, findings, plots, structure, structure_plots, style
+from jsdectrl.report import (
+    facts,
+    findings,
+    forecast_plots,
+    plots,
+    structure,
+    structure_plots,
+    style,
+    track_record,
+)
 from jsdectrl.report.findings import Results
 from jsdectrl.report.text import counted, estimate, number, percent, printable, to_json
 from jsdectrl.report.trajectories import Trajectories
@@ -34,20 +43,32 @@ def write_report(
         trajectories: The trajectories to plot.
         fitted: The fit whose log and residuals to plot.
     """
-    page, text = render_page(results, trajectories, fitted), to_json(results) + "\n"
+    write_parts(folder, "page.html", results, _parts(results, trajectories, fitted))
+
+
+def write_parts(folder: str | Path, template: str, results: Results, parts: dict[str, Any]) -> None:
+    """Write the results and a template's page."""
+    page, text = render(template, _shared(results) | parts), to_json(results) + "\n"
     write_atomically(Path(folder) / RESULTS, text)
     write_atomically(Path(folder) / PAGE, page)
 
 
 def render_page(results: Results, trajectories: Trajectories | None, fitted: Fitted | None) -> str:
     """The page's HTML. A section for which there is nothing to show is left out."""
+    return render("page.html", _shared(results) | _parts(results, trajectories, fitted))
+
+
+def _shared(results: Results) -> dict[str, Any]:
+    return {"results": results, "title": results["title"], "accent": plots.GUIDED}
+
+
+def _parts(
+    results: Results, trajectories: Trajectories | None, fitted: Fitted | None
+) -> dict[str, Any]:
     state, unit = results.get("problem", {}).get("state", "state"), findings.time_unit(results)
     parts: dict[str, Any] = {
-        "results": results,
-        "title": results["title"],
         "state": state,
         "unit": unit,
-        "accent": plots.GUIDED,
         "headline": findings.headline(results),
         "summary": findings.summary(results),
         "caveat": findings.caveat(results),
@@ -67,6 +88,8 @@ def render_page(results: Results, trajectories: Trajectories | None, fitted: Fit
         parts["sweep"] = findings.sweep_rows(results)
     if fitted is not None:
         parts |= fit_parts(results, fitted, unit)
+    if fitted is not None and "forecast" in results:
+        parts |= forecast_parts(results["forecast"] | {"backtest": results["backtest"]}, fitted)
     if trajectories is not None:
         measure = f"posts per {unit}" if state == "activity" else state
         time = f"{unit}s after the log's end" if fitted else "time"
@@ -75,7 +98,7 @@ def render_page(results: Results, trajectories: Trajectories | None, fitted: Fit
         if trajectories.snapshots is not None:
             parts["snapshots"] = plots.plot_snapshots(trajectories.snapshots, measure)
             parts["group"] = len(trajectories.snapshots.ids)
-    return render("page.html", parts)
+    return parts
 
 
 def render(template: str, parts: Mapping[str, Any]) -> str:
@@ -120,6 +143,18 @@ def fit_parts(results: Results, fitted: Fitted, unit: str) -> dict[str, Any]:
     }
 
 
+def forecast_parts(forecast: Results, fitted: Fitted) -> dict[str, Any]:
+    """What the verdict and the section on the forecast need."""
+    names = ["posts", "opinion"] if forecast["opinion"] else ["posts"]
+    return {
+        "verdict": (forecast["backtest"]["verdict"], *track_record.verdict(forecast)),
+        "forecast": list(track_record.of_forecast(forecast)),
+        "forecast_plots": {n: forecast_plots.plot_one(forecast, fitted.events, n) for n in names},
+        "cuts": forecast["backtest"]["cuts"] and track_record.cut_rows(forecast),
+        "most_active": "most_active" in forecast and track_record.user_rows(forecast),
+    }
+
+
 def _structure_parts(found: structure.Structure, clock: Clock, unit: str) -> dict[str, Any]:
     colours = structure_plots.COLOURS
     return {
@@ -133,12 +168,17 @@ def _structure_parts(found: structure.Structure, clock: Clock, unit: str) -> dic
 
 
 def _tiles(results: Results) -> list[tuple[str, str, str]]:
-    guided, idle = (
-        estimate(policy["cost"], policy["stderr"]) for policy in findings.guided_and_idle(results)
-    )
+    def cost(policy: Mapping[str, Any]) -> tuple[str, str]:
+        if "interval" in policy:
+            mean, low, high = findings.cost_interval(policy)
+            return mean, f"90%: {low} to {high}"
+        mean, error = estimate(policy["cost"], policy["stderr"])
+        return mean, f"standard error {error}"
+
+    guided, idle = map(cost, findings.guided_and_idle(results))
     return [
-        ("Cost per user, guided", guided[0], f"standard error {guided[1]}"),
-        ("Cost per user, no control", idle[0], f"standard error {idle[1]}"),
+        ("Cost per user, guided", *guided),
+        ("Cost per user, no control", *idle),
         (
             "Users who can be nudged",
             f"{results['problem']['controlled']:,}",
@@ -152,7 +192,7 @@ def _cost_rows(policies: Mapping[str, Mapping[str, Any]]) -> list[dict[str, str]
     """The table's cells, and the styles that draw each cost from zero with its interval."""
     margins = {name: _STANDARD_ERRORS_IN_95 * row["stderr"] for name, row in policies.items()}
     spans = [
-        (row["cost"], row["cost"] - margins[n], row["cost"] + margins[n])
+        (row["cost"], *row.get("interval", (row["cost"] - margins[n], row["cost"] + margins[n])))
         for n, row in policies.items()
     ]
     drawn = dict(zip(policies, gauges(spans), strict=True))
@@ -161,9 +201,11 @@ def _cost_rows(policies: Mapping[str, Mapping[str, Any]]) -> list[dict[str, str]
             "name": style.title(name),
             "colour": style.colours(policies)[name],
             **drawn[name],
-            "cost": " ± ".join(estimate(row["cost"], margins[name])),
-            "control": number(row.get("control_cost")),
-            "range": f"{number(row['q05'])} to {number(row['q95'])}" if "q05" in row else "n/a",
+            "cost": findings.cost_text({**row, "stderr": margins[name]}),
+            "control": number(row.get("control_cost"), 2),
+            "range": f"{number(row['q05'], 2)} to {number(row['q95'], 2)}"
+            if "q05" in row
+            else "n/a",
             "gap": findings.gap_text(row),
         }
         for name, row in sorted(policies.items(), key=lambda item: item[1]["cost"])

@@ -33,6 +33,20 @@ def estimate(value: float, stderr: float | None) -> tuple[str, str]:
     return f"{value:,.{places}f}", f"{stderr:,.{places}f}"
 
 
+def interval(
+    ends: Mapping[str, float], factor: float = 1.0, *, whole: bool = False
+) -> tuple[str, str, str]:
+    """The `mean`, `low` and `high`, times a factor, to no more digits than the width supports."""
+    values = [factor * ends[name] for name in ("mean", "low", "high")]
+    width, size = values[2] - values[1], max(map(abs, values))
+    if not (1e-9 * size < width < 1e9 and width > 1e-6):
+        return number(values[0]), number(values[1]), number(values[2])
+    places = -math.floor(math.log10(width / 5))
+    places = min(places, 0) if whole else places
+    mean, low, high = (f"{round(value, places) + 0.0:,.{max(places, 0)}f}" for value in values)
+    return mean, low, high
+
+
 def percent(share: float) -> str:
     """A share in percent, with more digits where it would round to 100."""
     return f"{number(100.0 * share, 2 if share < 0.99 else 4)}%"

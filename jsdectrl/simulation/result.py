@@ -16,6 +16,8 @@ TOLERANCE = 0.02
 # With steps that the caller chose, an error is also expected to be dwarfed by Monte Carlo's.
 _TOLERANCE_OF_GIVEN_STEPS = 0.05
 _UNUSABLE = 0.1
+# Standard errors, as shares of the cost: of a mean that one path decides, and of paths all alike.
+_NOISY, _SILENT = 0.05, 1e-6
 _LEAST_JUDGED_PATHS, _FEW_EVENTS, _ONE_PATHS_SHARE = 16, 30, 0.3
 
 
@@ -128,19 +130,19 @@ def with_step_error(result: Simulation, share: Float[ArrayLike, ""], given: bool
 
 
 def with_rare_events(result: Simulation, cost: Array | float, events: Array | float) -> Simulation:
-    """Flag a mean far below the mean field's cost, if a path has few events or one path stands out.
+    """Flag a mean below the mean field's cost, if the paths show few events or one stands out.
 
-    The standard error cannot tell of events that no path drew.
+    The standard error cannot tell of events that no path drew. The mean field alone is no judge,
+    as it can overstate the cost of variance many times.
     """
     plain = jax.lax.stop_gradient(result)
-    costs, paths = plain.cost, len(plain.cost)
+    costs, paths, size = plain.cost, len(plain.cost), _size(plain)
     if paths < _LEAST_JUDGED_PATHS:
         return result
-    short = cost - costs.mean() > 4 * plain.stderr + plain.step_error + TOLERANCE * _size(plain)
+    short = cost - costs.mean() > 4 * plain.stderr + plain.step_error + TOLERANCE * size
     squares = (costs - costs.mean()) ** 2
-    rare = jnp.less(events * paths, _FEW_EVENTS) | (
-        squares.max() > _ONE_PATHS_SHARE * squares.sum()
-    )
+    stands_out = (squares.max() > _ONE_PATHS_SHARE * squares.sum()) & (plain.stderr > _NOISY * size)
+    rare = jnp.less(events * paths, _FEW_EVENTS) | stands_out | (plain.stderr < _SILENT * size)
     flagged = short & rare & jnp.greater(events, 0) & (plain.status == Status.SOLVED)
     status = jnp.where(flagged, Status.RARE_EVENTS, plain.status)
     return eqx.tree_at(lambda old: old.status, result, status)

@@ -54,8 +54,8 @@ def simulate(
     Warns:
         AccuracyWarning: If the steps may bias the mean cost by over 2%, or by over 5% and a
             standard error where `steps` is given. Under `jit` and `vmap` the result's `status`
-            says so, and without `steps` the costs are NaN from 10% on. Also if the paths are too few
-            for rare events that carry the mean.
+            says so, and without `steps` the costs are NaN from 10% on. Also if the paths are too
+            few for rare events that carry the mean.
     """
     check_problem(problem)
     policy, key, paths = as_policy(policy), as_key(key), as_count("paths", paths)

@@ -8,17 +8,15 @@ from typing import Any
 import jax
 
 from jsdectrl.control.live.controller import Controller
-from jsdectrl.errors import InputError
-from jsdectrl.experiments.example import EXAMPLES
 from jsdectrl.io.atomic import staged
-from jsdectrl.io.logs import read_log
-from jsdectrl.io.saved import is_saved, load, save
+from jsdectrl.io.saved import save
 from jsdectrl.learning.fitted import Fitted
-from jsdectrl.model.log import Log
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.page import write_report
-from jsdectrl.workflows.fit import fit_log, for_growth
+from jsdectrl.workflows.fit import describe_source, fit_log, for_growth, open_log_or_fit
+from jsdectrl.workflows.forecast import forecast
 from jsdectrl.workflows.goal import Goal
+from jsdectrl.workflows.intervals import cost_intervals
 from jsdectrl.workflows.problem import build_problem, resolve_goal
 from jsdectrl.workflows.study import accuracy_warnings, study_problem
 
@@ -34,6 +32,7 @@ def guide(
     fitting: Mapping[str, Any],
     baselines: Sequence[str] = (),
     paths: int | None = None,
+    backtest: bool = True,
     seed: int = 0,
     command: str = "",
     progress: Progress = silent,
@@ -48,6 +47,7 @@ def guide(
         fitting: Options of `fit_log`.
         baselines: Methods to compare with, besides doing nothing.
         paths: The simulated paths for each method.
+        backtest: Whether to test the model on the log's own past.
         seed: Of all random numbers.
         command: What the page gives as the way to repeat it.
         progress: Told of each stage.
@@ -68,19 +68,21 @@ def guide(
     study = study_problem(
         problem, methods, key=study_key, paths=paths, ids=fitted.ids, progress=progress
     )
+    ahead = forecast(
+        fitted, study.results["problem"]["horizon"], backtest=backtest, progress=progress
+    )
+    intervals = cost_intervals(problem, study, ahead, jax.random.fold_in(study_key, 1), progress)
 
     progress("Writing the report", 0, 0)
-    read_from = Path(fitted.reading.get("source", "")).name
-    generated = any(read_from == path.name for path in EXAMPLES.values())
     results = {
-        "title": "the generated example log" if generated else source.name,
+        **describe_source(source, fitted),
         "events": len(fitted.events),
         "time_unit": fitted.clock.unit,
         **study.results,
+        **intervals,
+        "backtest": ahead.backtest,
+        "forecast": {name: part for name, part in ahead.summary().items() if name != "backtest"},
         "warnings": list(dict.fromkeys(resolved.warnings + inaccurate + study.results["warnings"])),
-        "reading": fitted.reading,
-        "fit": fitted.summary(),
-        "generated": generated,
         "seed": seed,
         "command": command,
     }
@@ -92,25 +94,6 @@ def guide(
         save(stage / CONTROLLER, controller)
         write_report(stage, results, study.trajectories, fitted)
     return results
-
-
-def open_log_or_fit(
-    source: Path, reading: Mapping[str, Any], fitting: Mapping[str, Any]
-) -> Log | Fitted:
-    """Read a log, or load a saved fit and refuse the options that come too late for it."""
-    if not is_saved(source):
-        return read_log(source, **reading)
-    if flags := [f"--{name.replace('_', '-')}" for name in (*reading, *fitting)]:
-        raise InputError(
-            f"{source} is a saved model, which is read and fitted already. Leave out "
-            f"{', '.join(flags)}, or give the log itself."
-        )
-    if not isinstance(fitted := load(source), Fitted):
-        raise InputError(
-            f"{source} holds a {type(fitted).__name__}, which guide cannot start from. Give a log, "
-            "or a model of activity and opinion from jsdectrl fit."
-        )
-    return fitted
 
 
 def _choices(goal: Goal, fitted: Fitted) -> dict[str, Any]:

@@ -34,11 +34,13 @@ class Study:
     Attributes:
         results: Plain values for `results.json` and the page. Costs are per user.
         policy: The policy that was studied.
+        policies: All that were compared, by name.
         trajectories: What the page plots of its trajectories.
     """
 
     results: dict[str, Any]
     policy: Policy
+    policies: dict[str, Policy]
     trajectories: Trajectories
 
 
@@ -95,7 +97,7 @@ def study_problem(
         "warnings": [*inaccurate, *comparison.warnings],
         "versions": versions(),
     }
-    return Study(results, comparison.policies[name], trajectories)
+    return Study(results, comparison.policies[name], comparison.policies, trajectories)
 
 
 @contextmanager

@@ -61,6 +61,7 @@ def cost_of(case, policy):
     ],
     ids=["idle", "controlled", "near critical"],
 )
+@pytest.mark.long
 def test_the_value_holds_the_variance_of_bursts(changes):
     case = replace(BURSTS, **changes)
     assert exact(BURSTS) == pytest.approx(24.7, rel=0.003)
@@ -68,6 +69,7 @@ def test_the_value_holds_the_variance_of_bursts(changes):
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
+@pytest.mark.long
 def test_a_short_pulse_counts_in_the_value_and_the_policy(method):
     solution, right = jc.solve(built(PULSED), method), exact(PULSED)
     assert right == pytest.approx(4.62, rel=0.003)
@@ -76,7 +78,7 @@ def test_a_short_pulse_counts_in_the_value_and_the_policy(method):
 
 
 @pytest.mark.long
-def test_a_pulse_that_is_traced_or_excites_counts_too():
+def test_a_pulse_that_is_traced_or_excites_counts_too(float64):
     def case(width):
         times = [0, 3, 3 + width, 3 + 2 * width, 7]
         return replace(PULSED, eta=(times, [0.1, 0.1, 10 / width, 0.1, 0.1]), excitation=0.5 * R)
@@ -89,6 +91,7 @@ def test_a_pulse_that_is_traced_or_excites_counts_too():
     np.testing.assert_allclose(found, [exact(case(width)) for width in widths], rtol=5e-3)
 
 
+@pytest.mark.long
 def test_a_pulse_that_repeats_counts_each_time():
     times, values = np.array([0, 0.5, 0.501, 0.502]), [0.1, 0.1, 900, 0.1]
     unrolled = replace(PULSED, eta=((times + np.arange(7)[:, None]).ravel(), values * 7))
@@ -177,6 +180,7 @@ class Reverting(Model):
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
+@pytest.mark.long
 def test_a_model_of_ones_own_is_solved_with_its_drift(method):
     def rates(t, y):
         P, v, _ = y

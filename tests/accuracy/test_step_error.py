@@ -35,6 +35,7 @@ def strong(t, x):
 
 
 @pytest.mark.parametrize(("case", "known"), [(LONG, 282.9), (FAST, 94.2), (STRONG, 190.2)])
+@pytest.mark.long
 def test_steps_adapt_to_rates_and_gains_that_jit_hides(case, known):
     assert exact_cost(case) == pytest.approx(known, abs=0.05)
     result = jitted(case.kind, numbers(case))
@@ -43,6 +44,7 @@ def test_steps_adapt_to_rates_and_gains_that_jit_hides(case, known):
     assert_mean(result.cost, known, relative=0.005)
 
 
+@pytest.mark.long
 def test_a_policys_own_gain_counts_and_policies_in_a_comparison_share_their_steps():
     problem = problem_of("activity", numbers(STRONG))
     found = jc.compare(problem, {"idle": None, "strong": strong}, key=KEY).simulations
@@ -52,6 +54,7 @@ def test_a_policys_own_gain_counts_and_policies_in_a_comparison_share_their_step
     assert found["strong"].durations.sum() == pytest.approx(10)
 
 
+@pytest.mark.long
 def test_a_terminal_layer_is_resolved():
     model = jc.Opinion(jc.Hawkes(1, NONE), 0, 0.3 * RING)
     problem = jc.Problem(model, jc.Track(1, 1e-4, running=0), -1, 5)
@@ -92,6 +95,7 @@ def test_events_that_no_path_draws_are_flagged():
         result.check()
 
 
+@pytest.mark.long
 def test_given_steps_are_obeyed_and_their_error_is_reported():
     problem, exact = problem_of("activity", numbers(STRONG)), exact_cost(STRONG)
     with pytest.warns(jc.AccuracyWarning, match="steps may bias"):
@@ -108,13 +112,18 @@ def test_given_steps_are_obeyed_and_their_error_is_reported():
 
 @pytest.mark.long
 def test_what_no_steps_can_resolve_warns_and_under_jit_is_nan():
-    given = numbers(replace(LONG, horizon=1e6))
-    traced = jitted("opinion", given)
+    model = jc.Opinion(jc.Hawkes(1, NONE), 0, 0.3 * RING, content="count")
+
+    def simulated_at(gain):
+        policy = jax.tree_util.Partial(lambda gain, t, x: -gain * x, gain)
+        return jc.simulate(jc.Problem(model, jc.Track(0, 1), 0, 100), policy, key=KEY, paths=2)
+
+    traced = jax.jit(simulated_at)(1e6)
     assert np.isnan(traced.cost).all() and traced.status == jc.Status.STEPS_TOO_LONG
     with pytest.raises(jc.SolveError, match="so it is NaN"):
         traced.check()
     with pytest.warns(jc.AccuracyWarning, match="too high for its horizon"):
-        assert np.isfinite(simulated("opinion", given).cost).all()
+        assert np.isfinite(simulated_at(jax.numpy.asarray(1e6)).cost).all()
 
 
 @pytest.mark.long

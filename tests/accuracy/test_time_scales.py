@@ -36,6 +36,7 @@ def test_the_simulated_cost_meets_the_value():
     assert_mean(jc.simulate(posed, solution.policy, key=KEY, paths=2048).cost, solution.value, 0.01)
 
 
+@pytest.mark.long
 def test_maximising_is_exact_in_few_steps_however_fast_a_scale():
     networks, decays = [*MIXED[:2], 2e4 * R], [1.0, 20.0, 1e5]
     posed = problem(networks, jc.Maximize(0.5), decays)

@@ -9,7 +9,7 @@ from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.history import PerUser
 from jsdectrl.learning.response.gain import Gain
 from jsdectrl.learning.response.result import Response
-from jsdectrl.learning.response.spread import cascade_values, series_sum
+from jsdectrl.learning.response.spread import cascade_values, spread_among
 from jsdectrl.learning.trials.estimates import Estimate
 
 State = Literal["opinion", "activity"]
@@ -65,7 +65,7 @@ def channels(
         opinions = np.pad(opinions, (0, users - known), constant_values=opinions.mean())
         heard = fitted.opinion.influence.to_scipy(np.float64).T / decay
         wanted = weights * (1.0 if target is None else np.sign(target - opinions))
-        reach = series_sum(lambda worth: rates[:known] * (heard @ worth), wanted, known)
+        reach = spread_among(lambda worth: rates[:known] * (heard @ worth), wanted, known)
         found.append(_channel(response.opinion, reach / response.opinion.decay, kind))
         # An extra post carries its author's opinion to those who hear it.
         post_worth = np.pad(opinions[:known] * (heard @ reach[:known]), (0, users - known))

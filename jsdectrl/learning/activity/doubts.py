@@ -53,7 +53,8 @@ def doubts_about_auto(fit: AutoFit, activity: Hawkes, clock: Clock) -> list[str]
     if step and excited and fit.decays[0] * step > _COARSE:
         warnings.append(
             f"Times are rounded to {step:.3g}, which is too coarse to tell the decay: it may be "
-            f"well above {fit.decays[0]:.3g}. The branching ratio suffers less. Use finer times."
+            f"well above {fit.decays[0]:.3g}. The branching ratio may be too high by about 0.1. "
+            "Use finer times."
         )
     if activity.branching_ratio > MOST_BRANCHING - 0.02:
         warnings.append(

@@ -88,6 +88,7 @@ class Evidence:
         self.design, self.hyper, marked = design, hyper, design.marked
         kept = np.exp(-hyper.decay * marked.gaps), np.exp(-(hyper.sitting_decay or 1) * marked.gaps)
         self._filter = innovations(kept, (hyper.spread**2, hyper.sitting_spread**2), hyper.noise**2)
+        self._kept = kept
         self._marks, self._one = differenced(kept[0], marked.marks), 1 - kept[0]
         self._weighed_one = self._filter.solve(self._one)
         self._base_precision = hyper.base**-2 + marked.total(self._one * self._weighed_one)
@@ -102,6 +103,32 @@ class Evidence:
         self, start: Weights | None = None, tolerance: float = 1e-4
     ) -> tuple[Weights, bool]:
         """The posterior mean, to a tolerance in standard errors, and whether that was met."""
+        return self._solved(self._gather(self._weigh(self._marks)), start, tolerance)
+
+    def draw(self, rng: np.random.Generator) -> tuple[PerUser, np.ndarray]:
+        """b and each edge's weight, from their exact joint posterior.
+
+        It is the mode for marks and prior means that are perturbed by their own noise (Papandreou
+        and Yuille, 2010).
+        """
+        hyper, marked, (lasting, sitting) = self.hyper, self.design.marked, self._kept
+        moved, sat, shown = rng.standard_normal((3, len(lasting)))
+        bases, unexplained = rng.standard_normal((2, marked.population))
+        sat = hyper.sitting_spread * recur(sitting, np.sqrt(1 - sitting**2) * sat)
+        noise = hyper.spread * np.sqrt(1 - lasting**2) * moved
+        noise += differenced(lasting, sat + hyper.noise * shown)
+        noise += hyper.base * bases[marked.users] * self._one
+        prior = rng.standard_normal(len(self._prior)) / np.sqrt(self._prior)
+        weights, _ = self._solved(self._gather(self._weigh(self._marks + noise)) + prior, None, 0.1)
+        typical, share = self.design.shares(hyper.decay, slice(None))
+        departures = hyper.influence * np.sqrt(share) * rng.standard_normal(len(share))
+        departures[self.design.regressors.edges] = weights[:-2]
+        base = self.base(weights) + unexplained / np.sqrt(self._base_precision)
+        return base, weights[-2] * typical + departures
+
+    def _solved(
+        self, gathered: Weights, start: Weights | None, tolerance: float
+    ) -> tuple[Weights, bool]:
         size, unit = len(self._prior), self._precision**-0.5
 
         def curvature(step: Weights) -> Weights:
@@ -112,7 +139,7 @@ class Evidence:
 
         step, failed = cg(
             LinearOperator((size, size), curvature, dtype=np.float64),  # pyright: ignore
-            unit * self._gather(self._weigh(self._marks)),
+            unit * gathered,
             None if start is None else start / unit,
             rtol=1e-12,
             atol=tolerance,

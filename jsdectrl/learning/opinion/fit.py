@@ -1,13 +1,15 @@
 """Fit an opinion model to the marks of posts."""
 
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jsdectrl.errors import InputError
-from jsdectrl.learning.history import History, Indices
+from jsdectrl.learning.history import History, Indices, PerUser
 from jsdectrl.learning.opinion.averages import Addressed, Smoothing
+from jsdectrl.learning.opinion.evidence import Hyperparameters
 from jsdectrl.learning.opinion.hyperparameters import Estimate
 from jsdectrl.learning.opinion.influence import loop_gain
 from jsdectrl.learning.opinion.population import Population, fit_one_scale
@@ -22,7 +24,7 @@ from jsdectrl.numerics.chains import Series
 from jsdectrl.progress import Progress, silent
 
 _FEW_OPINIONS = 50
-_SAFE_GAIN = 0.9
+SAFE_GAIN = 0.9
 _BOUNDS = {
     "slowest": "opinions show no sign of returning to a base within the window",
     "fastest": "opinions change much faster than users post, and the fastest changes were counted "
@@ -60,6 +62,51 @@ class OpinionFit:
     addressee_effect: Smoothing | None
 
 
+class Units(NamedTuple):
+    """The length of time and the size of opinion that `Design` counts as 1."""
+
+    duration: float
+    size: float
+
+    def model(
+        self, activity: Hawkes, influence: Network, hyper: Hyperparameters, base: PerUser
+    ) -> Opinion:
+        """The model in the log's own units."""
+        rate = hyper.decay / self.duration
+        noise = self.size * hyper.spread * (2 * rate) ** 0.5
+        sitting = hyper.sitting_decay / self.duration, self.size * hyper.sitting_spread
+        parts = activity, self.size * base, influence, rate, noise
+        return Opinion(*parts, sitting=sitting if sitting[1] else None)
+
+    def loop_gain(
+        self, activity: Hawkes, network: Network, hyper: Hyperparameters, weights: np.ndarray
+    ) -> float:
+        """That of these weights on the network's edges."""
+        edges = network.to_scipy(np.float64)
+        edges.data = weights
+        return loop_gain(edges, hyper.decay / self.duration, activity, self.duration)
+
+
+def scaled_log(
+    events: Events,
+    activity: Hawkes,
+    network: Network,
+    addressed: Addressed | None,
+    lengths: Series | None,
+    progress: Progress,
+) -> tuple[Population, Units]:
+    """The posts in the units of `Design`. The arguments are `fit_opinion`'s."""
+    marks = _checked_marks(events, activity, network)
+    lengths = np.array([events.horizon - events.start]) if lengths is None else lengths
+    duration, size = float(lengths.max()), float(np.sqrt(np.mean(marks**2))) or 1.0
+    posts = (History.of if addressed is None else addressed.posts)(events, network.users)
+    posts = replace(posts, times=(posts.times - events.start) / duration, marks=posts.marks / size)
+    observed = float(lengths.sum()) / duration
+    return Population(posts, network.to_scipy(np.float64), observed, progress), Units(
+        duration, size
+    )
+
+
 def fit_opinion(
     events: Events,
     activity: Hawkes,
@@ -84,30 +131,21 @@ def fit_opinion(
         progress: Called after each round of the search.
     """
     network = Network(network)
-    marks = _checked_marks(events, activity, network)
-    lengths = np.array([events.horizon - events.start]) if lengths is None else lengths
-    duration, observed = float(lengths.max()), float(lengths.sum())
-    size = float(np.sqrt(np.mean(marks**2))) or 1.0
-    if decay is not None:
-        decay = float(as_scalar("decay", decay, "positive")) * duration
     addressed = Addressed.of(addressees, auto)
-    posts = (History.of if addressed is None else addressed.posts)(events, network.users)
-    posts = replace(posts, times=(posts.times - events.start) / duration, marks=posts.marks / size)
-    edges = network.to_scipy(np.float64)
-    population = Population(posts, edges, observed / duration, progress)
+    population, units = scaled_log(events, activity, network, addressed, lengths, progress)
+    if decay is not None:
+        decay = float(as_scalar("decay", decay, "positive")) * units.duration
     selection = Selection(population, decay, addressed) if auto else None
     estimate, evidence = selection.fit() if selection else fit_one_scale(population, decay)
-    hyper, (weights, solved) = evidence.hyper, evidence.best_weights()
-    edges.data, influence_stderr = evidence.influence(weights)
-    gain = loop_gain(edges, hyper.decay / duration, activity, duration)
+    hyper, (weights, solved), size = evidence.hyper, evidence.best_weights(), units.size
+    influence, influence_stderr = evidence.influence(weights)
+    gain = units.loop_gain(activity, network, hyper, influence)
     if gain >= 1:
-        weights[:-1] *= _SAFE_GAIN / gain
-        edges.data *= _SAFE_GAIN / gain
-    rate = hyper.decay / duration
-    noise, error = size * hyper.spread * (2 * rate) ** 0.5, size * hyper.noise
-    sitting = hyper.sitting_decay / duration, size * hyper.sitting_spread
-    base, influence = size * evidence.base(weights), network.with_weights(edges.data)
-    model = Opinion(activity, base, influence, rate, noise, sitting=sitting if sitting[1] else None)
+        weights[:-1] *= SAFE_GAIN / gain
+        influence *= SAFE_GAIN / gain
+    model = units.model(activity, network.with_weights(influence), hyper, evidence.base(weights))
+    rate, error = hyper.decay / units.duration, size * hyper.noise
+    noise = size * hyper.spread * (2 * rate) ** 0.5
     stderr = {
         name: value * float(np.dot(powers, estimate.covariance[:3, :3] @ powers)) ** 0.5
         for name, value, powers, axis in [
@@ -163,7 +201,7 @@ def _warnings(marked: History, estimate: Estimate, converged: bool, gain: float)
     if gain >= 1:
         warnings.append(
             f"The fitted opinions were unstable: influence fed back {gain:.2f} times as fast "
-            f"as they decay. It was scaled down to {_SAFE_GAIN}. Distrust long horizons."
+            f"as they decay. It was scaled down to {SAFE_GAIN}. Distrust long horizons."
         )
     if not converged:
         warnings.append("The opinion fit did not converge. Give the decay, or fit a longer log.")

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 from jsdectrl.learning.history import History
 from jsdectrl.learning.opinion.evidence import Design, Evidence, Hyperparameters, Weights
+from jsdectrl.numerics.sampling import sample_density
 from jsdectrl.progress import Progress
 
 Point = Float[np.ndarray, " parameters"]
@@ -23,6 +24,8 @@ _MOST_DECAYS_IN_GAP = 30.0
 # A sitting is over well before a user's next post, on average.
 _FEWEST_SITTINGS_IN_GAP = 3.0
 _SLOPE_STEP, _CURVATURE_STEP = 1e-5, 1e-2
+# For `Search.draws`: in posts × evaluations of the loss, and in evaluations.
+_PROBING_WORK, _MOST_PROBES = 1.5e6, 1500
 FINEST = 1e-3
 """The least tolerance of a `Search`."""
 _INFLUENCE_FACTORS = 1.0, 0.5, 2.0, 0.25, 0.01
@@ -106,6 +109,23 @@ class Search:
         if converged:
             point = np.clip(point - covariance @ slope, lowest, highest)
         return Estimate(self._at(point), covariance, converged, self.decay_bound)
+
+    def draws(self, rng: np.random.Generator, count: int) -> list[Hyperparameters]:
+        """From the posterior. The fewer the posts, the less normal it is, and the cheaper to probe."""
+        covariance = self.estimate.covariance.copy()
+        at_bound = (covariance.diagonal() == 0) & (self._lowest < self._highest)
+        covariance[at_bound, at_bound] = 1.0
+        work = len(self.design.marked.gaps) + len(self.design.regressors.rows) / 4
+        points = sample_density(
+            lambda point: self._loss(point, 0.1),
+            np.log(self.estimate.hyper[: len(self._names)]),
+            covariance,
+            (self._lowest, self._highest),
+            count,
+            int(min(_PROBING_WORK / work, _MOST_PROBES)),
+            rng,
+        )
+        return list(map(self._at, points))
 
     @property
     def decay_bound(self) -> str | None:

@@ -6,11 +6,10 @@ These are the costates of the control problems whose objective is linear, at ste
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
-from jsdectrl.errors import SolveError
 from jsdectrl.learning.history import PerUser
 from jsdectrl.model.hawkes.kernel import Kernel
+from jsdectrl.numerics.series import series_sum
 
 
 def own_offspring(kernel: Kernel, users: int) -> list[tuple[float, PerUser]]:
@@ -38,18 +37,12 @@ def cascade_values(kernel: Kernel, values: PerUser, causal_share: float) -> PerU
 
     own = np.minimum(sum(part for _, part in own_offspring(kernel, len(values))), 0.9)
     known = kernel.scales[0].network.shape[0]  # pyright: ignore[reportAttributeAccessIssue]
-    return series_sum(children, values, known) * (1 - own) / (1 - causal_share * own)
+    return spread_among(children, values, known) * (1 - own) / (1 - causal_share * own)
 
 
-def series_sum(step: Callable[[PerUser], PerUser], first: PerUser, size: int) -> PerUser:
-    """`first + step(first) + step(step(first)) + ...`, for a step on the first `size` users."""
-    operator = LinearOperator((size, size), lambda x: x - step(x), dtype=np.float64)  # pyright: ignore
-    total, failed = gmres(operator, first[:size], rtol=1e-8, restart=40, maxiter=100)
-    if failed:
-        raise SolveError(
-            "What spreads through the fitted network does not settle. Fit a steadier window."
-        )
-    return np.r_[total, first[size:]]
+def spread_among(step: Callable[[PerUser], PerUser], first: PerUser, size: int) -> PerUser:
+    """`series_sum`, for a step on the first `size` users."""
+    return np.r_[series_sum(step, first[:size]), first[size:]]
 
 
 def _padded(values: PerUser, users: int) -> PerUser:

@@ -45,6 +45,10 @@ class BaseRate(eqx.Module):
     def guarded(self) -> tuple[Varying, Bool[Array, " #users"] | None]:
         """The `base` behind `zero_rates.guard`, and whose rate is always 0, if that is known."""
 
+    def scaled(self, factors: Float[Array, " users"]) -> Varying:
+        """The `base` with a factor for each user."""
+        return lambda t: factors * self(t)
+
     def in_float64(self, t: float) -> Float[np.ndarray, " #users"]:
         """η(t), for code that is not compiled."""
         with jax.enable_x64(True):
@@ -82,6 +86,9 @@ class _Constant(BaseRate):
 
     def guarded(self) -> tuple[Varying, Bool[Array, " #users"]]:
         return guard("base", self.rates, self.rates == 0), self.rates == 0
+
+    def scaled(self, factors: Float[Array, " users"]) -> Varying:
+        return factors * self.rates
 
 
 class _Function(BaseRate):

@@ -190,6 +190,11 @@ class Drift(BaseRate):
         )
         return eqx.tree_at(lambda drift: (drift.lasting, drift.transient), self, parts), never
 
+    def scaled(self, factors: Float[Array, " users"]) -> "Drift":
+        rows = self.transient if self.transient.ndim == 2 else self.transient[:, None]
+        parts = factors * self.lasting, factors * rows
+        return eqx.tree_at(lambda drift: (drift.lasting, drift.transient), self, parts)
+
     def change_rate(self) -> float:
         """The rhythm's angular frequency, without sampling every user's rate."""
         period = None if self.rhythm is None else concrete(self.rhythm.period)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jsdectrl.io.atomic import write_atomically
 from jsdectrl.io.durations import SECONDS
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.response.gain import Gain
@@ -16,7 +15,7 @@ from jsdectrl.report.findings import Results, time_unit
 from jsdectrl.report.nudges import words
 from jsdectrl.report.plots import GUIDED, IDLE
 from jsdectrl.report.style import new_figure, plain
-from jsdectrl.report.text import counted, lasting, number, to_json
+from jsdectrl.report.text import counted, lasting, number
 
 
 def write_effect_report(folder: Path, results: Results) -> None:
@@ -50,11 +49,9 @@ def write_effect_report(folder: Path, results: Results) -> None:
             for key, label, caption in curves
             if results[key]
         ],
-        "provenance": [
-            ("Versions", ", ".join(" ".join(pair) for pair in results["versions"].items()))
-        ],
+        "provenance": [facts.of_versions(results)],
     }
-    _write(folder, results, parts)
+    page.write_parts(folder, "nudges.html", results, parts)
 
 
 def write_allocation_report(folder: Path, results: Results, fitted: Fitted) -> None:
@@ -96,7 +93,7 @@ def write_allocation_report(folder: Path, results: Results, fitted: Fitted) -> N
                 f"of {plan['users']:,}",
             ),
         ]
-    _write(folder, results, parts)
+    page.write_parts(folder, "nudges.html", results, parts)
 
 
 def plot_curve(curve: Sequence[Mapping[str, Any]], window: float, unit: str, label: str) -> Figure:
@@ -137,10 +134,3 @@ def _gauges(rules: Mapping[str, Results]) -> list[dict[str, str]]:
     gains = [rule["gain"] for rule in rules.values()]
     bars = page.gauges([(gain["mean"], gain["low"], gain["high"]) for gain in gains])
     return [bar | {"colour": IDLE if place else GUIDED} for place, bar in enumerate(bars)]
-
-
-def _write(folder: Path, results: Results, parts: dict[str, Any]) -> None:
-    shared = {"results": results, "title": results["title"], "accent": GUIDED}
-    html, text = page.render("nudges.html", parts | shared), to_json(results) + "\n"
-    write_atomically(folder / page.RESULTS, text)
-    write_atomically(folder / page.PAGE, html)

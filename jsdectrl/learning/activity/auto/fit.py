@@ -65,10 +65,10 @@ class Estimated(NamedTuple):
 def estimate_paper(
     posts: Posts, candidates: Candidates, decay: float | None, progress: Progress
 ) -> Estimated:
-    """The paper's model, as terms."""
+    """Fit the paper's model."""
     windows = posts.windows if len(posts.windows) > 1 else None
     found = fit_activity(posts.events, candidates, decay, progress, windows)
-    terms, intensity = _as_terms(found.rates), Intensity(posts, None, _memory(posts))
+    terms, intensity = as_terms(found.rates), Intensity(posts, None, _memory(posts))
     kept = {"excitation", "individual"} | ({"network"} if len(terms) > 2 else set())
     parts = {part: PartScore(kept=part in kept, gain=None) for part in PARTS}
     return Estimated(terms, intensity, found.shrinkage, found.converged, found.warnings, parts, {})
@@ -205,7 +205,8 @@ def _start(posts: Posts, candidates: Candidates, line: float | None) -> Selectio
     return Selection(shared, parts, causal, slow)
 
 
-def _as_terms(rates: Rates) -> list[Term]:
+def as_terms(rates: Rates) -> list[Term]:
+    """The paper's model, as terms."""
     others = sp.csr_array(rates.offspring - sp.diags_array(rates.offspring.diagonal()))
     others.eliminate_zeros()
     terms = [

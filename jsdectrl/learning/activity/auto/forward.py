@@ -33,7 +33,7 @@ def forward_model(fit: AutoFit, intensity: Intensity, t: float) -> Hawkes:
             initial[fit.decays.index(term.decay)] += intensity.at_time(term, now)
     receive, send = (np.array([scale.community[side] for scale in scales]) for side in (0, 1))
     return Hawkes(
-        _base_rate(fit, intensity, now, origin=0.0 if fresh else t),
+        base_rate_from(fit, intensity, t),
         [scale.network for scale in scales],
         list(fit.decays),
         initial=None if fresh else initial,
@@ -65,23 +65,27 @@ def kernel_at(fit: AutoFit, intensity: Intensity, t: float) -> list[Any]:
     return scales
 
 
-def _subcritical(scales: list[Any]) -> list[Any]:
-    """Lower the offspring of just those users whose cascades would not die out.
+def subcritical_factors(scales: list[Any], most: float = MOST_BRANCHING) -> PerUser:
+    """Factors that lower the offspring of just those users whose cascades would not die out.
 
     For any positive x, `max_j (Aᵀx)_j / x_j` bounds the spectral radius of A (Collatz, 1942). Here
     x is the size of each user's cascades, up to a cap.
     """
-    if Kernel(tuple(scales)).branching_ratio(0.01) < MOST_BRANCHING:
-        return scales
+    sizes = np.ones(scales[0].network.shape[0])
+    if Kernel(tuple(scales)).branching_ratio(0.01) < most:
+        return sizes
 
     def children(sizes: PerUser) -> PerUser:
-        return sum(scale.transposed(sizes) / scale.decay for scale in scales) / MOST_BRANCHING  # pyright: ignore
+        return sum(scale.transposed(sizes) / scale.decay for scale in scales) / most  # pyright: ignore
 
-    sizes = np.ones(scales[0].network.shape[0])
-    cap = (1 + children(sizes)) / (1 - MOST_BRANCHING)
+    cap = (1 + children(sizes)) / (1 - most)
     for _ in range(200):
         sizes = np.minimum(1 + children(sizes), cap)
-    kept = sizes / np.maximum(children(sizes), sizes)
+    return sizes / np.maximum(children(sizes), sizes)
+
+
+def _subcritical(scales: list[Any]) -> list[Any]:
+    kept = subcritical_factors(scales)
     return [
         Scale(sp.csr_array(network * kept), decay, Community(receive, send * kept))  # pyright: ignore
         for network, decay, (receive, send) in scales
@@ -129,8 +133,11 @@ def _rank_one(
     return receive / (receive.sum() or 1), send
 
 
-def _base_rate(fit: AutoFit, intensity: Intensity, t: float, origin: float) -> Drift | PerUser:
-    """Each user's expected rate of immigrants from t on, with an even share of the newcomers'."""
+def base_rate_from(
+    fit: AutoFit, intensity: Intensity, t: float, newcomers: bool = True
+) -> Drift | PerUser:
+    """Each user's expected rate of immigrants from t on, and an even share of the newcomers'."""
+    t, origin = (intensity.posts.events.horizon, 0.0) if intensity.posts.separate else (t, t)
     slow = [pair for pair in zip(fit.terms, fit.brought, strict=True) if not pair[0].causal]
     rates, immigrants = [intensity.at_time(term, t) for term, _ in slow], sum(n for _, n in slow)
 
@@ -145,7 +152,7 @@ def _base_rate(fit: AutoFit, intensity: Intensity, t: float, origin: float) -> D
         return drift_forecast(lasting, np.reshape([*levels.values()], (-1, len(lasting))), feedback)
 
     lasting, transient, timescales = forecast(newcomers=False)
-    if any(SHARED_OUT.get(term.source) == "unseen" for term, _ in slow):
+    if newcomers and any(SHARED_OUT.get(term.source) == "unseen" for term, _ in slow):
         # Those to come bring what everyone does, less what the listed users do.
         limit, rows, times = forecast(newcomers=True)
         lasting = lasting + max(limit.mean() - lasting.mean(), 0)

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from jsdectrl.learning.activity.auto import result
-from jsdectrl.learning.activity.auto.forward import forward_model, kernel_at
+from jsdectrl.learning.activity.auto.forward import base_rate_from, forward_model, kernel_at
 from jsdectrl.learning.activity.auto.intensity.evaluation import Intensity
 from jsdectrl.learning.activity.auto.intensity.posts import as_posts
 from jsdectrl.learning.activity.uncertainty import StandardErrors
 from jsdectrl.learning.history import PerEvent, PerUser
+from jsdectrl.model.hawkes.base_rate import BaseRate, as_base_rate
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Log
 
@@ -25,6 +26,11 @@ class FitOnLog:
     def model_at(self, t: float) -> Hawkes:
         """As `forward_model`."""
         return forward_model(self.fit, self.intensity, t)
+
+    def listed_base_rate(self) -> BaseRate:
+        """The base rates from the log's end on, without the newcomers'."""
+        end = self.intensity.posts.events.horizon
+        return as_base_rate(base_rate_from(self.fit, self.intensity, end, newcomers=False))  # pyright: ignore
 
     def rates_at(self, t: float) -> PerUser:
         """Each user's intensity just after t or, for separate sequences, in a new one."""

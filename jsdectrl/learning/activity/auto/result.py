@@ -50,12 +50,13 @@ def log_likelihood(terms: list[Term], whole: Intensity, early: Intensity | None 
     if early is not None:
         scored = scored.only(scored.order >= len(early.posts.events))
         rises = rises - sum(map(early.compensators, terms))
-    rows = _rows_a_post((early or whole).posts)
+    rows = rows_a_post((early or whole).posts)
     rates = summed(whole, terms, scored) * rows[scored.users]
     return float(posts.rows[scored.order] @ np.log(rates) - rows @ rises)
 
 
-def _rows_a_post(posts: Posts) -> PerUser:
+def rows_a_post(posts: Posts) -> PerUser:
+    """Each user's mean number of the log's rows in one post."""
     rows = np.bincount(posts.events.users, posts.rows, posts.events.population)
     return (rows + _PRIOR_POSTS * posts.rows.mean()) / (posts.history.counts + _PRIOR_POSTS)
 

@@ -82,7 +82,12 @@ class Validation:
             network = between_users(self.candidates.within(posts.events), posts.history)
         rates = rates_of(self.whole, layout, self._known)
         weights = IndividualWeights(intensity, layout, network, rates)
-        return weights.fit(self._blocks(layout, network), choice.shrinkage)
+        terms, converged = weights.fit(self._blocks(layout, network), choice.shrinkage)
+        # Priors add posts that the held terms already account for, and cascades magnify an excess.
+        brought = sum(float(intensity.compensators(term).sum()) for term in terms)
+        return [
+            term.scaled(len(intensity.posts.scored.times) / brought) for term in terms
+        ], converged
 
     def score(self, terms: Sequence[Term], receivers: Indices | None = None) -> float:
         """The log-likelihood of the later posts, of all users or of some."""

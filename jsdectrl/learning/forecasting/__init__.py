@@ -1,0 +1,1 @@
+"""The posts and opinions to come, with intervals that the log's own past has checked."""

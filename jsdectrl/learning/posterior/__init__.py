@@ -1,0 +1,1 @@
+"""Models drawn from a fit's posterior, and a policy's cost in each."""

@@ -1,0 +1,161 @@
+"""Whole worlds drawn from a fit's posterior, and what follows from them."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jsdectrl.errors import InputError
+from jsdectrl.learning.fitted import Fitted
+from jsdectrl.learning.forecasting.counts import TAIL, level_factors
+from jsdectrl.learning.forecasting.prediction import Prediction
+from jsdectrl.learning.posterior.activity import ActivityPosterior
+from jsdectrl.learning.posterior.opinion import OpinionPosterior
+from jsdectrl.model.checks import as_count, as_key
+from jsdectrl.model.hawkes.process import Hawkes
+from jsdectrl.model.opinion.process import Opinion
+from jsdectrl.model.policy import PolicyLike, as_policy
+from jsdectrl.model.problem import Problem, check_problem
+from jsdectrl.progress import Progress
+from jsdectrl.simulation.ensemble import mean_costs
+from jsdectrl.simulation.resolution import Steps, choose_resolution, refined
+
+LEAST_DRAWS = 19
+"""The fewest whose range is a 90% interval."""
+
+
+class Draw(NamedTuple):
+    """One world that could have made the log, with the log's end as its time 0.
+
+    Attributes:
+        activity: The process of the posts. It holds the present excitation and the drift to come.
+        opinion: The opinion model, or None.
+        opinions: Each user's present opinion, or None.
+    """
+
+    activity: Hawkes
+    opinion: Opinion | None
+    opinions: Float[Array, " users"] | None
+
+
+class Intervals(NamedTuple):
+    """Means, and the ends of their 90% intervals."""
+
+    mean: Float[np.ndarray, " *shape"]
+    low: Float[np.ndarray, " *shape"]
+    high: Float[np.ndarray, " *shape"]
+
+    @classmethod
+    def of(cls, draws: Float[ArrayLike, "draws *shape"]) -> "Intervals":
+        """From draws along the first axis. A further draw falls inside 9 times in 10."""
+        values = np.asarray(draws, np.float64)
+        ends = np.quantile(values, [TAIL, 1 - TAIL], axis=0, method="weibull")
+        return cls(values.mean(axis=0), *ends)
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """What `Forecast.draw` returns. Iterating over it gives each `Draw`.
+
+    Attributes:
+        draws: The worlds.
+        centre: The fit itself, in the same form.
+    """
+
+    draws: tuple[Draw, ...] = field(repr=False)
+    centre: Draw = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.draws)
+
+    def __iter__(self) -> Iterator[Draw]:
+        return iter(self.draws)
+
+    def interval(self, quantity: Callable[[Draw], ArrayLike]) -> Intervals:
+        """The mean and the 90% interval of a number or an array, such as `draw.opinion.base`."""
+        return Intervals.of(np.array([quantity(draw) for draw in self.draws]))
+
+    def costs(
+        self,
+        problem: Problem,
+        policies: Mapping[str, PolicyLike],
+        *,
+        key: PRNGKeyArray,
+        paths: int = 32,
+        steps: Steps = None,
+        fitted_costs: Mapping[str, float] | None = None,
+    ) -> dict[str, Float[np.ndarray, " draws"]]:
+        """Each policy's expected cost per user in each world, on common random numbers.
+
+        Args:
+            problem: One from `Fitted.problem`. Each draw replaces its model and its x0.
+            policies: By name. None is no control.
+            key: The noise.
+            paths: The paths in each world.
+            steps: As in `simulate`.
+            fitted_costs: Each policy's cost per user in the fitted model, from many more paths. As
+                a control variate, it removes the Monte Carlo error that the worlds share.
+        """
+        check_problem(problem)
+        key, paths = as_key(key), as_count("paths", paths)
+        given = {name: as_policy(policy) for name, policy in policies.items()}
+        resolution = choose_resolution(problem, steps)
+        for policy in given.values():
+            resolution = refined(problem, policy, resolution)
+        worlds = [_in_world(problem, draw) for draw in (self.centre, *self.draws)]
+        found = {}
+        for name, costs in mean_costs(worlds, given, key, paths, resolution).items():
+            costs = np.asarray(costs, np.float64) / problem.users
+            found[name] = costs[1:] + (fitted_costs[name] - costs[0] if fitted_costs else 0)
+        return found
+
+
+def draw_posterior(
+    fitted: Fitted,
+    prediction: Prediction,
+    count: int,
+    key: PRNGKeyArray,
+    opinions: bool,
+    progress: Progress,
+) -> Posterior:
+    """Draw the parameters, the present state, and the drift that the prediction allows."""
+    count = as_count("count", count, LEAST_DRAWS)
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
+    progress("Drawing models", 0, count)
+    activities, model = ActivityPosterior(fitted), fitted.opinion if opinions else None
+    # Stratified, so that a few draws reach the drift's tails.
+    chances = rng.permutation(np.arange(1, count + 1)) / (count + 1)
+    levels = prediction.level * level_factors(prediction.total.spread, chances)
+    drawn = activities.draws(rng, levels, prediction.user_variance)
+    if model is None:
+        draws = tuple(Draw(activity, None, None) for activity in drawn)
+        return Posterior(draws, Draw(activities.centre(), None, None))
+    posterior, found = OpinionPosterior(fitted, model), []
+    spread = prediction.opinion.spread if prediction.opinion else 0.0
+    for hyper, activity in zip(posterior.hyperparameters(rng, count), drawn, strict=True):
+        progress("Drawing models", len(found), count)
+        opinion, present = posterior.draw(rng, hyper, activity, spread * rng.standard_normal())
+        found.append(Draw(activity, opinion, jnp.asarray(present, float)))
+    parts = model.base, model.influence, model.decay, model.noise
+    model = Opinion(activities.centre(), *parts, sitting=model.sitting)
+    centre = Draw(model.activity, model, jnp.asarray(fitted.opinion_at(), float))
+    return Posterior(tuple(found), centre)
+
+
+def _in_world(problem: Problem, draw: Draw) -> Problem:
+    parts, activity = problem.model.describe(), draw.activity
+    of_opinions = parts.opinion is not None
+    if parts.guided is None or problem.users != activity.users or (of_opinions and not draw[1]):
+        raise InputError(
+            "The problem is not one of this fit, or its opinions were not drawn. Build it with "
+            "fitted.problem(objective, horizon)."
+        )
+    world = draw.opinion, draw.opinions
+    if not of_opinions:
+        world = activity, activity.rest(0.0) + activity.initial_excess(0.0)
+    return eqx.tree_at(lambda old: (old.model.describe().guided, old.x0), problem, world)

@@ -1,0 +1,93 @@
+"""Draw the opinion model and the present opinions from their posterior."""
+
+from typing import Any
+
+import numpy as np
+
+from jsdectrl.learning.activity.auto.intensity.posts import end_to_end, is_separate
+from jsdectrl.learning.fitted import Fitted
+from jsdectrl.learning.history import PerUser
+from jsdectrl.learning.opinion.averages import Addressed
+from jsdectrl.learning.opinion.evidence import Evidence, Hyperparameters
+from jsdectrl.learning.opinion.filter import Parameters, filter_opinions, run_filter
+from jsdectrl.learning.opinion.fit import SAFE_GAIN, scaled_log
+from jsdectrl.model.hawkes.process import Hawkes
+from jsdectrl.model.log import Log
+from jsdectrl.model.opinion.process import Opinion
+from jsdectrl.progress import silent
+
+_TOLERANCE = 0.1
+# Where held-out posts and the marginal likelihood disagree on κ, the former's share of the draws.
+_HELD_OUT_SHARE = 0.2
+
+
+class OpinionPosterior:
+    """Draws the population's parameters, then b and A given those, and then the present state."""
+
+    def __init__(self, fitted: Fitted, model: Opinion) -> None:
+        self._fitted, self._network, noise = (
+            fitted,
+            model.influence,
+            fitted.measurement_noise or 0.0,
+        )
+        columns: Any = {"addressees": fitted.addressees, "sequences": fitted.sequences}
+        log = Log(fitted.events, fitted.ids, fitted.clock, **columns)
+        self._separate, events, addressed, lengths = is_separate(log), log.events, None, None
+        if self._separate:
+            events, columns["addressees"], lengths = end_to_end(log)
+        if fitted.addressed is not None:
+            addressed = Addressed(columns["addressees"], fitted.addressee_effect)
+        population, self._units = scaled_log(
+            events, model.activity, model.influence, addressed, lengths, silent
+        )
+        duration, size = self._units
+        filtered = run_filter(model, noise, events, events.horizon, addressed)
+        population.sent = filtered.sent / size
+        population.effects[filtered.marked.order] = filtered.effects / size
+
+        found, stderr = Parameters.of(model, noise), fitted.settings["opinion_stderr"] or {}
+        sitting = found.sitting[0] * duration, found.sitting[1] ** 0.5 / size
+        start = Hyperparameters(
+            found.decay * duration,
+            *np.maximum([found.stationary[0] ** 0.5, noise, fitted.base_spread], 1e-9) / size,
+            0.1,
+            *(sitting if sitting[1] else ()),
+        )
+        parts = fitted.settings.get("opinion_parts") or {}
+        # A decay that comes from the authors' own posts has an error of its own.
+        apart = "own_decay" in parts and parts["own_decay"]["kept"]
+        self._decay_spread = min(apart * stderr.get("decay", 0) / found.decay, 1.0)
+        free = "decay" in stderr or any("at its bound" in text for text in fitted.warnings)
+        decay = start.decay if apart or not free else None
+        design = population.design(population.sample)
+        self._search = population.search(design, decay, start, tolerance=_TOLERANCE)
+        chosen = population.regression(self._search)
+        self._design = chosen.design
+        self._shrinkage = chosen.hyper.influence / self._search.estimate.hyper.influence
+
+    def hyperparameters(self, rng: np.random.Generator, count: int) -> list[Hyperparameters]:
+        """One for each draw."""
+        return [
+            hyper._replace(
+                decay=hyper.decay * np.exp(self._decay_spread * rng.standard_normal()),
+                influence=hyper.influence * self._shrinkage ** (rng.random() < _HELD_OUT_SHARE),
+            )
+            for hyper in self._search.draws(rng, count)
+        ]
+
+    def draw(
+        self, rng: np.random.Generator, hyper: Hyperparameters, activity: Hawkes, shift: float
+    ) -> tuple[Opinion, PerUser]:
+        """A model, with a shift to come in all base opinions, and the opinions at the log's end."""
+        fitted, units, network = self._fitted, self._units, self._network
+        base, weights = Evidence(self._design, hyper).draw(rng)
+        if (gain := units.loop_gain(activity, network, hyper, weights)) >= 1:
+            weights *= SAFE_GAIN / gain
+        influence = network.with_weights(weights)
+        model = units.model(activity, influence, hyper, base)
+        mean, variance = units.size * base, (units.size * hyper.spread) ** 2
+        if not self._separate:
+            noise, addressed = units.size * hyper.noise, fitted.addressed
+            mean, variance = filter_opinions(model, noise, fitted.events, addressed=addressed)
+        present = mean + shift + np.sqrt(variance) * rng.standard_normal(len(mean))
+        return units.model(activity, influence, hyper, base + shift / units.size), present
