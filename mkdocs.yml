@@ -46,11 +46,13 @@ nav:
   - Home: index.md
   - Tutorial: tutorial.md
   - How to:
+      - how-to/forecasts.md
       - how-to/models.md
       - how-to/campaigns.md
       - how-to/training.md
       - how-to/live.md
       - how-to/nudges.md
+      - how-to/benchmark.md
       - how-to/gradients.md
       - how-to/propagation.md
       - how-to/growing-networks.md
@@ -75,6 +77,7 @@ nav:
       - Python:
           - reference/api/logs.md
           - reference/api/fitting.md
+          - reference/api/forecasts.md
           - reference/api/models.md
           - reference/api/problems.md
           - reference/api/policies.md
@@ -82,4 +85,5 @@ nav:
           - reference/api/campaigns.md
           - reference/api/acting.md
           - reference/api/nudges.md
+          - reference/api/tasks.md
           - reference/api/errors.md

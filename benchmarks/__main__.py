@@ -31,6 +31,8 @@ MODULES = {
     "closed_loop": "closed_loop",
     "coverage": "intervals",
     "auto_coverage": "intervals",
+    "environment_speed": "environment",
+    "ppo": "environment",
     "limits": "limits",
     "rich_world": "rich_world",
     "nudge_coverage": "nudges",

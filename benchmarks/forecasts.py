@@ -60,7 +60,8 @@ def report(name: str, rows: pd.DataFrame) -> None:
     print(
         f"{name}: off by {ours:.3f} (last period {naive:.3f}); {rows.held.sum()} of {len(rows)} "
         f"held, high over low {np.median(rows.high / rows.low):.2f}, interval score "
-        f"{rows.score.mean():.2f}; users' deviance {(rows.deviance / rows.naive_deviance).mean():.2f}"
+        f"{rows.score.mean():.2f}; "
+        f"users' deviance {(rows.deviance / rows.naive_deviance).mean():.2f}"
         f" of the last period's, {rows.users_held.mean():.0%} of active users' intervals held; "
         f"{rows.verdict.value_counts().to_dict()}",
         flush=True,

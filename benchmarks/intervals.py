@@ -65,7 +65,8 @@ def _coverage(model: str, worlds: int) -> None:
         for state in "opinion", "activity":
             true, _, low, high = np.array([(t, *ends) for s, t, ends in rows if s == state]).T
             print(
-                f"  {posts} posts a user, {state}: held {np.sum((low <= true) & (true <= high))} of "
+                f"  {posts} posts a user, {state}: "
+                f"held {np.sum((low <= true) & (true <= high))} of "
                 f"{worlds} (too low {np.sum(high < true)}, too high {np.sum(true < low)}), "
                 f"median width {np.median((high - low) / true):.0%} of the true cost",
                 flush=True,

@@ -1,4 +1,5 @@
 from . import baselines as baselines
+from . import tasks as tasks
 from .baselines.searched import Searched as Searched
 from .control.campaigns.budget import meet_budget as meet_budget
 from .control.campaigns.effort import EffortCurve as EffortCurve
@@ -12,6 +13,7 @@ from .control.hjb.generator import generator as generator
 from .control.hjb.generator import hjb_residual as hjb_residual
 from .control.live.controller import Controller as Controller
 from .control.live.intake import Intake as Intake
+from .control.policies.filtering import FilterPolicy as FilterPolicy
 from .control.policies.foresight import foresee as foresee
 from .control.policies.linear import LinearPolicy as LinearPolicy
 from .control.policies.replanning import replan as replan
@@ -21,6 +23,7 @@ from .control.training.affine_policy import AffinePolicy as AffinePolicy
 from .control.training.descent import Training as Training
 from .control.training.descent import train as train
 from .control.training.neural_policy import NeuralPolicy as NeuralPolicy
+from .control.training.recurrent_policy import RecurrentPolicy as RecurrentPolicy
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import InputError as InputError
 from .errors import ReadingWarning as ReadingWarning
@@ -47,6 +50,7 @@ from .learning.posterior.draws import Posterior as Posterior
 from .learning.summary import FitSummary as FitSummary
 from .learning.summary import Holdout as Holdout
 from .learning.trials.effect import Effect as Effect
+from .model.consensus import Consensus as Consensus
 from .model.events import Events as Events
 from .model.growing.process import Growing as Growing
 from .model.hawkes.drift import Drift as Drift
@@ -62,13 +66,19 @@ from .model.objectives import Objective as Objective
 from .model.objectives import Track as Track
 from .model.opinion.process import Opinion as Opinion
 from .model.policy import Policy as Policy
+from .model.policy import PostsPolicy as PostsPolicy
 from .model.problem import Problem as Problem
 from .model.process import Model as Model
+from .model.process import Posts as Posts
 from .model.propagation.process import Propagation as Propagation
 from .model.schedule import Schedule as Schedule
+from .simulation.environment import Environment as Environment
+from .simulation.environment import EnvironmentState as EnvironmentState
 from .simulation.events import sample_events as sample_events
 from .simulation.posts import sample_posts as sample_posts
 from .simulation.result import Simulation as Simulation
+from .simulation.risk import CVaR as CVaR
+from .simulation.risk import MeanVariance as MeanVariance
 from .simulation.simulate import estimate_cost as estimate_cost
 from .simulation.simulate import simulate as simulate
 from .workflows.forecast import Forecast as Forecast

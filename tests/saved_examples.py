@@ -130,6 +130,19 @@ EXAMPLES = {
     "greedy_policy": lambda: jc.baselines.greedy(make_problem(), key=jax.random.key(0)),
     "trained_policy": make_corrected,
     "controller": make_controller,
+    "consensus": lambda: jc.Problem(
+        jc.Opinion(jc.Hawkes(1.0, 0 * RING), 0.0, 0.25 * RING, [1, 2, 0], averaging=RING),
+        jc.Consensus(3, 0.5, polarization=2.0, disagreement=RING),
+        [-1.0, 0.0, 1.0],
+        3.0,
+        measurement_noise=0.25,
+    ),
+    "filter_policy": lambda: jc.FilterPolicy(make_problem(), make_corrected()),
+    "recurrent_policy": lambda: eqx.tree_at(
+        lambda policy: policy.last,
+        jc.RecurrentPolicy(make_problem(), key=jax.random.key(0), width=2),
+        replace_fn=lambda last: last + 0.5,
+    ),
     "allocation": make_allocation,
     "auto_controller": make_auto_controller,
     "scales_solution": lambda: jc.solve(

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from jsdectrl.cli import act, experiments, forecast, guide, logs, terminal, trials
+from jsdectrl.cli import act, benchmark, experiments, forecast, guide, logs, terminal, trials
 from jsdectrl.cli.process import keep_compiled_code, stop_promptly_on_interrupt
 from jsdectrl.errors import InputError, SolveError
 
@@ -32,6 +32,7 @@ for _command in (
     trials.effect,
     experiments.run,
     experiments.reproduce,
+    benchmark.benchmark,
 ):
     app.command()(_command)
 

@@ -46,7 +46,7 @@ def solve(
     intensity. The policy plans for any bounds, and does not push an intensity against its floor.
 
     Args:
-        problem: A linear model with `Track` or `Maximize`.
+        problem: A linear model with `Track`, `Maximize` or `Consensus`.
         method: "dense" is exact and takes O(users³) time. "sparse" takes O(edges), is near-optimal
             from x0, and is exact for `Maximize`. "auto" is dense up to 160 users, and up to
             300 unless the horizon is over 1,000 times the model's fastest time scale.
@@ -101,7 +101,7 @@ def _solution(
     problem: Problem, method: Method, start: Time, tolerance: Tolerance, assess: bool
 ) -> Solution:
     problem = without_rhythm(problem) if method.averaged else problem
-    centred = centre_problem(problem, start, method.nodes)
+    centred = centre_problem(problem, start, method.nodes, coupled=True)
     if problem.bounds is not None:
         centred = linearised(centred, problem.bounds, method.nodes)
     if method.name == "sparse":

@@ -19,13 +19,15 @@ from jsdectrl.experiments.hosts import gather
 from jsdectrl.experiments.provenance import versions
 from jsdectrl.experiments.sweep_batches import Outcome, Shape, run_batches, structure
 from jsdectrl.io.atomic import check_writable
-from jsdectrl.io.journal import NAME, add_to_journal, read_journal, start_journal
+from jsdectrl.io.journal import add_to_journal, read_journal, start_journal
 from jsdectrl.io.scenarios.cases import Case
 from jsdectrl.io.scenarios.scenario import Scenario
 from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress, silent
 from jsdectrl.simulation.resolution import Resolution, choose_resolution
+
+NAME = "sweep.jsonl"
 
 Result = dict[str, Any]
 """A case's `policies` and `warnings`, or its `error`. Plain values, the same on every run."""
@@ -67,8 +69,8 @@ def run_sweep(
         for batch in _run_group(cases, group, set(results), mesh, budget):
             if jax.process_index() == 0:
                 if not started:
-                    start_journal(folder, fingerprint, results)
-                add_to_journal(folder, batch)
+                    start_journal(folder / NAME, fingerprint, results)
+                add_to_journal(folder / NAME, batch)
             started = True
             results |= batch
             progress("Running cases", len(results), len(cases))
@@ -81,7 +83,11 @@ def _finished(folder: Path, fingerprint: str) -> dict[int, Result]:
     if jax.process_index() == 0:
         try:
             check_writable(folder / NAME)
-            state["finished"] = list(read_journal(folder, fingerprint).items())
+            other = (
+                f"{folder} holds the sweep of another scenario: a setting, the seed, a file that "
+                "it names or the version of jsdectrl differs."
+            )
+            state["finished"] = list(read_journal(folder / NAME, fingerprint, other).items())
         except InputError as error:
             state["error"] = str(error)
     first, *others = map(json.loads, gather(json.dumps(state)))

@@ -189,11 +189,14 @@ class Fitted:
         check_choice("guide", guide, ("auto", "opinion", "activity"))
         model = self.present_activity()
         x0: Any = model.initial
+        options: Any = {"bounds": bounds}
         if guide == "opinion" or (guide == "auto" and self.opinion is not None):
             model, x0 = self._opinion_model().observed(x0), self.opinion_at()
+            sitting = float(model.sitting[1]) if model.sitting else 0.0
+            options["measurement_noise"] = np.hypot(self.measurement_noise or 0.0, sitting)
         elif self.auto is not None:
             x0 = model.rest(0.0) + model.initial_excess(0.0)
-        return Problem(model, objective, x0, horizon, controlled, bounds=bounds)  # pyright: ignore
+        return Problem(model, objective, x0, horizon, controlled, **options)  # pyright: ignore
 
     def stabilized(self) -> Self:
         """This fit or, if it is explosive, one with the excitation scaled to a ratio of 0.95."""

@@ -20,7 +20,7 @@ from jsdectrl.model.checks import (
     traced_result,
 )
 from jsdectrl.model.network import Network, NetworkLike
-from jsdectrl.model.process import Coefficients, Columns, Kick, Model, Pace, Step, Vector
+from jsdectrl.model.process import Coefficients, Columns, Kick, Model, Pace, Posts, Step, Vector
 from jsdectrl.model.schedule import Time
 from jsdectrl.model.zero_rates import guard
 from jsdectrl.numerics.noise import Noise
@@ -109,13 +109,17 @@ class JumpDiffusion(Model):
     def kick(self, hidden: PyTree, x: Columns, step: Step) -> Kick:
         halves = 1 if step.euler else 2
 
-        def half(now: Columns, number: Array) -> tuple[Columns, Array]:
+        def half(now: Columns, number: Array) -> tuple[Columns, tuple]:
             noise, length = step.noise.fork(number), step.length / halves
-            jumps, scored = self._jump_increment(step.time, x, now, noise, length)
-            return now + jumps + self._wiener_increment(step.time, x, now, noise, length), scored
+            jumps, *drawn = self._jump_increment(step.time, x, now, noise, length)
+            diffusion = self._wiener_increment(step.time, x, now, noise, length)
+            return now + jumps + diffusion, tuple(drawn)
 
-        end, scores = jax.lax.scan(half, x, jnp.arange(halves))
-        return Kick(end - x, hidden, scores.sum(axis=0))
+        end, (scores, counts) = jax.lax.scan(half, x, jnp.arange(halves))
+        # Events are posts only if each kind is one user's.
+        counts = counts.sum(axis=0)
+        posts = Posts(counts, counts * x) if self.kinds == self.users else None
+        return Kick(end - x, hidden, scores.sum(axis=0), posts)
 
     def guarded(self) -> "JumpDiffusion":
         """The same model, refusing the derivative in a constant intensity of 0."""
@@ -144,14 +148,14 @@ class JumpDiffusion(Model):
 
     def _jump_increment(
         self, t: Time, first: Columns, now: Columns, noise: Noise, length: Array
-    ) -> tuple[Columns, Float[Array, " paths"]]:
+    ) -> tuple[Columns, Float[Array, " paths"], Float[Array, "kinds paths"]]:
         if not self.kinds:
-            return jnp.zeros_like(now), jnp.zeros(now.shape[1])
+            return jnp.zeros_like(now), jnp.zeros(now.shape[1]), now[:0]
         rates = jax.vmap(partial(self._intensities, t), 1, 1)
         mean = _floored_at_zero(2 * rates(now) - rates(first)) * length
         counts = poisson(noise, mean)
         jump = jax.vmap(lambda x, counts: _along(_value_at(self.parts.jump, t, x), counts), 1, 1)
-        return jump(now, counts), score(counts, mean)
+        return jump(now, counts), score(counts, mean), counts
 
     def _wiener_increment(
         self, t: Time, first: Columns, now: Columns, noise: Noise, length: Array

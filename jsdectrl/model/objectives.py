@@ -90,12 +90,17 @@ class Objective(eqx.Module):
 
 
 class QuadraticObjective(Objective):
-    """An objective whose φ is a sum of one quadratic a user, which the HJB solvers can take."""
+    """An objective whose φ is quadratic, which the HJB solvers can take."""
 
     @property
     @abc.abstractmethod
     def curvature(self) -> PerUser:
         """The second derivative of φ for each user."""
+
+    @property
+    def cross(self) -> Callable[[Vector], Vector] | None:
+        """The product with the second derivatives of φ between different users, if it has any."""
+        return None
 
     def centre(self, t: Time) -> PerUser:
         """A state near which guided paths run. The solvers measure from it, to keep digits."""

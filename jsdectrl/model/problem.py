@@ -27,6 +27,8 @@ class Problem(eqx.Module):
         horizon: T, in the time unit of the model's rates.
         controlled: A boolean mask of the users who can be nudged. By default, all.
         bounds: `(lowest, highest)` control, each None, a number or one for each user.
+        measurement_noise: The standard deviation of what a post shows around its author's state.
+            Only a `PostsPolicy` and an `Environment` that observes posts meet it.
     """
 
     model: Model
@@ -35,6 +37,7 @@ class Problem(eqx.Module):
     horizon: Float[Array, ""]
     controlled: Bool[Array, " users"] | None
     bounds: Bounds | None
+    measurement_noise: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -45,6 +48,7 @@ class Problem(eqx.Module):
         controlled: Numbers | None = None,
         *,
         bounds: tuple[Numbers | None, Numbers | None] | None = None,
+        measurement_noise: Numbers | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model must be an Opinion, a Hawkes or the like, not {model!r:.60}.")
@@ -57,6 +61,11 @@ class Problem(eqx.Module):
             None if controlled is None else as_mask("controlled", controlled, model.users)
         )
         self.bounds = None if bounds is None else _as_bounds(bounds, model.users)
+        self.measurement_noise = (
+            None
+            if measurement_noise is None
+            else as_scalar("measurement_noise", measurement_noise, "not negative")
+        )
         objective.check(model.users, self.visible_horizon)
         model.check(self.visible_horizon or 0.0)
         _check_start(model, self.x0)

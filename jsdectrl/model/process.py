@@ -40,11 +40,25 @@ class Step(NamedTuple):
     """Whether to take a plain Euler step, with no correction of second order."""
     present: Float[Array, "#users #paths"] | float = 1.0
     """0 for the users who cannot post, as they are not born yet."""
+    observed: bool = False
+    """Whether the kick must tell its `posts`."""
 
     @property
     def time(self) -> Float[Array, ""]:
         """The instant at which the interval's noise and jumps are applied."""
         return self.start if self.euler else self.start + self.length / 2
+
+
+class Posts(NamedTuple):
+    """What an observer sees of one interval.
+
+    Attributes:
+        counts: Each user's number of posts.
+        shown: The sum of the states that they showed. It is 0 where posts show none.
+    """
+
+    counts: Float[Array, " users *paths"]
+    shown: Float[Array, " users *paths"]
 
 
 class Kick(NamedTuple):
@@ -54,6 +68,8 @@ class Kick(NamedTuple):
     hidden: PyTree
     score: Float[Array, " paths"]
     """For the score function gradient: the sum of `numerics.poisson.score` over the counts."""
+    posts: Posts | None = None
+    """Needed only if the step is `observed`."""
 
 
 class Spikes(NamedTuple):
@@ -140,10 +156,10 @@ class Scales(NamedTuple):
 class LinearDynamics(NamedTuple):
     """`dx = d rest + (drift + u) dt + noise + events through the network`.
 
-    The drift is the model's own, which must be `c(t) − decay x`.
+    The drift is the model's own, which must be `c(t) − decay x + coupling x`.
     """
 
-    decay: Float[Array, ""]
+    decay: Float[Array, " #users"]
     network: Callable[[Time], Operator]
     terms: Callable[[Time], Terms]
     transient: Float[ArrayLike, ""] = 0.0
@@ -158,6 +174,8 @@ class LinearDynamics(NamedTuple):
     """If the state has several. The decay and the network are then the first's."""
     floor: bool = False
     """Whether the state is held at 0 or above, and its events only raise it."""
+    coupling: Network | None = None
+    """How the users' states pull on each other between events."""
 
 
 class Coefficients(NamedTuple):
@@ -271,8 +289,9 @@ class Model(eqx.Module):
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
         """The coefficients of the Riccati equation from start to end, on `nodes` times."""
         raise InputError(
-            f"{type(self).__name__} is not linear, so the HJB equation has no quadratic solution. "
-            "Use jsdectrl.train to find a policy by gradient descent."
+            f"solve cannot establish that the drift and the jumps of a {type(self).__name__} are "
+            "linear in the state, as it gives no linear_dynamics. If they are, pose them as an "
+            "Opinion, which takes averaging and a decay for each user. If not, use jsdectrl.train."
         )
 
     def coefficients(self, horizon: Time) -> Callable[[Time, Vector], Coefficients]:

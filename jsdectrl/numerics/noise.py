@@ -71,10 +71,18 @@ class Noise(NamedTuple):
     def bits(self, rows: Rows, stream: np.uint32) -> UInt32[Array, "rows paths"]:
         """32 random bits for each row and path."""
         named = jnp.arange(rows) if isinstance(rows, int) else rows
-        numbers, rows = jnp.concatenate([named.astype(jnp.uint32), self.paths]), len(named)
-        streams = stream + (jnp.arange(len(numbers)) >= rows).astype(jnp.uint32)
-        tables = threefry2x32_p.bind(*self.key[:, None], numbers, streams)
-        first, second = (table[:rows, None] + table[rows:] for table in tables)
+        numbers, rows = named.astype(jnp.uint32), len(named)
+
+        def hashed(numbers: Array, streams: ArrayLike) -> list[Array]:
+            return threefry2x32_p.bind(*self.key[:, None], numbers, 0 * numbers + streams)
+
+        if len(self.paths) == 1:  # Apart, so that a vmap over single paths shares the rows' tables.
+            pairs = zip(hashed(numbers, stream), hashed(self.paths, stream + 1), strict=True)
+        else:
+            numbers = jnp.concatenate([numbers, self.paths])
+            tables = hashed(numbers, stream + (jnp.arange(len(numbers)) >= rows).astype(jnp.uint32))
+            pairs = ((table[:rows], table[rows:]) for table in tables)
+        first, second = (of_rows[:, None] + of_paths for of_rows, of_paths in pairs)
         return _scramble(_scramble(first) ^ second)
 
 

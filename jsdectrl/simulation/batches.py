@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax.core import Tracer
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.simulation.resolution import Resolution
-from jsdectrl.simulation.result import Simulation, with_rare_events, with_step_error
+from jsdectrl.simulation.result import Simulation, with_rare_events, with_score, with_step_error
 from jsdectrl.simulation.rollout import rollout
 
 # Users × paths in one batch. On a CPU, wider batches fall out of the cache.
@@ -96,37 +96,21 @@ def _run_batches(
 
     scores = records.score
     states, controls, intensities = (
-        None if values is None else _with_score(values, scores[..., None])
+        None if values is None else with_score(values, scores[..., None])
         for values in (records.states, records.controls, records.intensities)
     )
     result = Simulation(
         jnp.arange(resolution.steps + 1) / resolution.steps * problem.horizon,
         records.duration[0],
-        _with_score(records.state_cost, scores),
-        _with_score(records.control_cost, scores),
-        _with_score(terminal, scores[:, -1]),
+        with_score(records.state_cost, scores),
+        with_score(records.control_cost, scores),
+        with_score(terminal, scores[:, -1]),
         records.floored.mean(axis=1) / problem.users,
         states,
         controls,
         intensities,
+        pathwise_cost=(records.state_cost + records.control_cost).sum(axis=1) + terminal,
+        score=scores[:, -1],
     )
     result = with_step_error(result, resolution.error, resolution.given)
     return with_rare_events(result, *resolution.expected)
-
-
-@jax.custom_jvp
-def _with_score(
-    values: Float[Array, "paths ..."], scores: Float[Array, "paths ..."]
-) -> Float[Array, "paths ..."]:
-    """The values, with the score function term (Williams, 1992) in their derivative."""
-    return values
-
-
-@_with_score.defjvp
-def _with_score_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    values, paths = primals[0], len(primals[0])
-    # The baseline is the mean of the other paths, which keeps the estimate unbiased.
-    centred = values if paths == 1 else (values - values.mean(axis=0)) * (paths / (paths - 1))
-    return _with_score(*primals), tangents[0] + centred * tangents[1]

@@ -48,6 +48,7 @@ def sample_posts(
         raise InputError("sample_posts needs an Opinion. For a Hawkes, use sample_events.")
     error = float(as_scalar("measurement_noise", measurement_noise, "not negative"))
     x0 = None if x0 is None else np.asarray(as_per_user("x0", x0, model.users), np.float64)
+    decay = model.one_decay("sample_posts")
     timing, marking = jax.random.split(as_key(key))
     events = sample_events(model.activity, horizon, key=timing)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(marking)))
@@ -55,7 +56,7 @@ def sample_posts(
         base = as_base_rate(model.base).at_events(
             jnp.asarray(events.users), 0.0, jnp.asarray(events.times)
         )
-    decay, start = float(model.decay), None if x0 is None else x0 - np.asarray(at(model.base, 0.0))
+    start = None if x0 is None else x0 - np.asarray(at(model.base, 0.0))
     spread = np.asarray(model.noise, np.float64) / (2 * decay) ** 0.5
     unmoved = np.asarray(base, np.float64) + _deviations(events, decay, spread, start, rng)
     if model.sitting is not None:

@@ -1,6 +1,7 @@
 """What a simulation returns."""
 
 import warnings
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ TOLERANCE = 0.02
 # With steps that the caller chose, an error is also expected to be dwarfed by Monte Carlo's.
 _TOLERANCE_OF_GIVEN_STEPS = 0.05
 _UNUSABLE = 0.1
-# Standard errors, as shares of the cost: of a mean that one path decides, and of paths all alike.
+# Standard errors, as shares of the cost: of a noisy mean, and of paths that are all alike.
 _NOISY, _SILENT = 0.05, 1e-6
 _LEAST_JUDGED_PATHS, _FEW_EVENTS, _ONE_PATHS_SHARE = 16, 30, 0.3
 
@@ -40,6 +41,8 @@ class Simulation(eqx.Module):
             sign. It tends to err high. The Monte Carlo error is `stderr`.
         status: A `Status`: `SOLVED`, `DIVERGED`, `STEPS_TOO_LONG` or `RARE_EVENTS`. `check`
             explains it.
+        pathwise_cost: `cost`, whose derivative holds the events fixed.
+        score: A number for each path, whose derivative is that of its events' log-likelihood.
     """
 
     times: Float[Array, " times"]
@@ -53,6 +56,8 @@ class Simulation(eqx.Module):
     intensities: Float[Array, "paths times recorded"] | None
     step_error: Float[Array, ""] | float = np.nan
     status: Int[Array, ""] | int = 0
+    pathwise_cost: Float[Array, " paths"] | None = None
+    score: Float[Array, " paths"] | None = None
 
     @property
     def state_cost(self) -> Float[Array, " paths"]:
@@ -73,6 +78,13 @@ class Simulation(eqx.Module):
     def stderr(self) -> Float[Array, ""]:
         """The standard error of `cost.mean()`."""
         return jnp.std(self.cost, axis=-1, ddof=1) / self.cost.shape[-1] ** 0.5
+
+    def mean_of(self, function: Callable[[Array], Array]) -> Float[Array, ""]:
+        """The mean of a function of each path's cost, with a gradient that is right in every rate.
+
+        That of `function(self.cost).mean()` is right only for a linear function.
+        """
+        return with_score(function(self.pathwise_cost), self.score).mean()  # pyright: ignore
 
     def check(self) -> None:
         """Explain the status of a result, or a batch of them, made under `jit` or `vmap`.
@@ -141,7 +153,8 @@ def with_rare_events(result: Simulation, cost: Array | float, events: Array | fl
         return result
     short = cost - costs.mean() > 4 * plain.stderr + plain.step_error + TOLERANCE * size
     squares = (costs - costs.mean()) ** 2
-    stands_out = (squares.max() > _ONE_PATHS_SHARE * squares.sum()) & (plain.stderr > _NOISY * size)
+    share = jnp.where(plain.stderr > _NOISY * size, _ONE_PATHS_SHARE, 0.5)
+    stands_out = squares.max() > share * squares.sum()
     rare = jnp.less(events * paths, _FEW_EVENTS) | stands_out | (plain.stderr < _SILENT * size)
     flagged = short & rare & jnp.greater(events, 0) & (plain.status == Status.SOLVED)
     status = jnp.where(flagged, Status.RARE_EVENTS, plain.status)
@@ -152,7 +165,7 @@ def spoiled_if_unusable(result: Simulation) -> Simulation:
     """NaN costs and gradients where the step error passes a tenth: compiled code cannot warn."""
 
     def costs(of: Simulation) -> tuple[Array, ...]:
-        return of.running_state_cost, of.running_control_cost, of.terminal_cost
+        return of.running_state_cost, of.running_control_cost, of.terminal_cost, of.pathwise_cost  # pyright: ignore
 
     factor = jnp.where(result.step_error > _UNUSABLE * _size(result), jnp.nan, 1)
     return eqx.tree_at(costs, result, tuple(part * factor for part in costs(result)))
@@ -161,3 +174,21 @@ def spoiled_if_unusable(result: Simulation) -> Simulation:
 def _size(result: Simulation) -> Float[Array, ""]:
     """The mean cost, without the cancellation between a gain and its price."""
     return jnp.abs(result.state_cost.mean()) + jnp.abs(result.control_cost.mean())
+
+
+@jax.custom_jvp
+def with_score(
+    values: Float[Array, "paths ..."], scores: Float[Array, "paths ..."]
+) -> Float[Array, "paths ..."]:
+    """The values, with the score function term (Williams, 1992) in their derivative."""
+    return values
+
+
+@with_score.defjvp
+def _with_score_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    values, paths = primals[0], len(primals[0])
+    # The baseline is the mean of the other paths, which keeps the estimate unbiased.
+    centred = values if paths == 1 else (values - values.mean(axis=0)) * (paths / (paths - 1))
+    return with_score(*primals), tangents[0] + centred * tangents[1]

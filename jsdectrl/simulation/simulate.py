@@ -15,6 +15,7 @@ from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.simulation.batches import run_paths
 from jsdectrl.simulation.resolution import Steps, choose_resolution, refined
 from jsdectrl.simulation.result import Simulation, spoiled_if_unusable
+from jsdectrl.simulation.risk import Risk, check_risk
 
 _MOST_RECORDED_VALUES = 2**31
 
@@ -79,13 +80,18 @@ def estimate_cost(
     paths: int = 256,
     steps: Steps = None,
     mesh: Mesh | None = None,
+    risk: Risk | None = None,
 ) -> Float[Array, ""]:
     """The mean simulated cost: a scalar whose gradient is unbiased in every parameter.
 
     The gradient is pathwise. Where the law of the events depends on a parameter, it adds the score
     function term, with the other paths' mean as its baseline. The arguments are `simulate`'s.
+    With a `risk`, `MeanVariance` or `CVaR`, it is that measure of the cost, whose estimate and
+    gradient have a bias of the order of one over the paths.
     """
-    return simulate(problem, policy, key=key, paths=paths, steps=steps, mesh=mesh).cost.mean()
+    check_risk(risk, as_count("paths", paths))
+    result = simulate(problem, policy, key=key, paths=paths, steps=steps, mesh=mesh)
+    return result.cost.mean() if risk is None else result.mean_of(risk)
 
 
 def _recorded_users(record: object, users: int, rows: int) -> Int[Array, " recorded"] | None:

@@ -10,18 +10,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import untraceable
-from jsdectrl.model.policy import Policy
+from jsdectrl.model.policy import Policy, PostsPolicy
 from jsdectrl.model.problem import Problem
-from jsdectrl.model.process import Columns, Step, Vector, column
+from jsdectrl.model.process import Columns, Posts, Step, Vector, column
 from jsdectrl.simulation.flow import Moments, flow
 
 Scalar = Float[Array, ""]
 PerPath = Float[Array, " paths"]
 Recorded = Int[Array, " recorded"] | None
+
+# Labels of noise, beyond any that a model's generations reach.
+_POLICY_NOISE, _MEASUREMENT_NOISE = 2**30, 2**30 + 1
 
 
 class Record(NamedTuple):
@@ -58,10 +62,31 @@ def step(
     """Flow from `start`, the time of the last kick, to this interval's kick, and apply that."""
     model, euler = problem.model, interval.euler
     end = interval.start + interval.length if euler else interval.time
+    if policy.stochastic:
+        words = interval.noise.fork(_POLICY_NOISE).bits(2, np.uint32(0)).T
+        keys = jax.random.wrap_key_data(words, impl="threefry2x32")
+        state = state._replace(memory=jax.vmap(policy.draw)(state.memory, keys))
     moved, record = flow_between(problem, policy, state, start, end, euler, recorded)
+    interval = interval._replace(observed=policy.sees_posts)
     kick = model.kick(state.hidden, state.x if euler else moved.x, interval)
-    x = model.confine(moved.x + kick.change)
-    return State(x, kick.hidden, moved.memory), record._replace(score=kick.score)
+    x, memory = model.confine(moved.x + kick.change), moved.memory
+    if isinstance(policy, PostsPolicy):
+        posts = _as_seen(problem, kick.posts, interval)
+        memory = jax.vmap(policy.update, (0, None, 1))(memory, end, posts)
+    return State(x, kick.hidden, memory), record._replace(score=kick.score)
+
+
+def _as_seen(problem: Problem, posts: Posts | None, interval: Step) -> Posts:
+    if posts is None:
+        raise InputError(
+            f"This {type(problem.model).__name__} has no posts to observe: its kick gives none, or "
+            "its events are not one kind for each user. Observe its state."
+        )
+    if problem.measurement_noise is None:
+        return posts
+    errors = interval.noise.fork(_MEASUREMENT_NOISE).normal(problem.users)
+    spread = problem.measurement_noise * jax.lax.stop_gradient(jnp.sqrt(posts.counts))
+    return posts._replace(shown=posts.shown + spread * errors)
 
 
 def terminal_cost(problem: Problem, state: State, euler: bool = False) -> PerPath:

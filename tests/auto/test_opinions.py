@@ -38,6 +38,14 @@ def test_a_sitting_does_not_set_the_decay():
     assert errors["model"] < min(errors["moving_average"], paper.holdout["opinion"]["model"])
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_sittings_are_found_where_few_posts_share_one(seed):
+    activity = jc.Hawkes(0.8, 15 * np.eye(100), 144.0)
+    model = jc.Opinion(activity, 0.0, np.zeros((100, 100)), 0.2, NOISE, sitting=SITTING)
+    events = jc.sample_posts(model, 33.0, key=jax.random.key(seed), measurement_noise=0.3)
+    assert jc.fit(events, np.eye(100) * 0, model="auto").opinion.decay < 1
+
+
 def test_no_sitting_is_found_where_there_is_none():
     fitted = jc.fit(posts(60, 50.0, None)[1], np.eye(60) * 0, model="auto")
     assert fitted.opinion.sitting is None

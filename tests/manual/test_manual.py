@@ -53,5 +53,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_lists_every_export_once():
     text = "".join(map(text_of, ROOT.glob("docs/reference/api/*.md")))
-    exports = {*jc.__all__, *(f"baselines.{name}" for name in jc.baselines.__all__)} - {"baselines"}
+    packages = {"baselines", "tasks"}
+    within = {f"{package}.{name}" for package in packages for name in getattr(jc, package).__all__}
+    exports = {*jc.__all__, *within} - packages
     assert sorted(re.findall(r"^::: jsdectrl\.(\S+)", text, re.MULTILINE)) == sorted(exports)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jsdectrl.control.hjb.centred import Centred
 from jsdectrl.control.scales import or_one
-from jsdectrl.model.process import Bursts
+from jsdectrl.model.process import Bursts, column
 
 Matrix = Float[Array, "joint joint"]
 
@@ -39,7 +39,8 @@ def burst_rates(
 
     P, cross = joint[:users, :users], joint[:users, users:]
     feedback = jnp.matmul(P * problem.responsive(t), cross, precision="highest")
-    state_rows = jnp.hstack([jnp.zeros_like(P), -problem.decay * cross - feedback])
+    drift = problem.coupled_back(cross) - column(problem.decay) * cross
+    state_rows = jnp.hstack([jnp.zeros_like(P), drift - feedback])
     spread = jnp.diag(per_post(per_post(joint.at[:users, :users].set(0)).T))
     return (
         jnp.vstack([state_rows, deviation_rows(joint)]),

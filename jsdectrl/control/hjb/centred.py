@@ -19,9 +19,10 @@ from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.scales import control_authority
 from jsdectrl.errors import InputError, Status
 from jsdectrl.model.hawkes.kernel import Kernel
+from jsdectrl.model.network import Network
 from jsdectrl.model.objectives import QuadraticObjective
 from jsdectrl.model.problem import Problem
-from jsdectrl.model.process import Bursts, Operator, PerUser, Scales, Terms, Vector
+from jsdectrl.model.process import Bursts, LinearDynamics, Operator, PerUser, Scales, Terms, Vector
 from jsdectrl.model.schedule import Time, corners
 from jsdectrl.numerics.curves import graded_grid
 
@@ -46,12 +47,12 @@ class StateCost(NamedTuple):
 
 
 class Centred(NamedTuple):
-    """`dξ = (pull − decay ξ + u) dt + noise + events through the network`, and its costs."""
+    """`dξ = (pull − decay ξ + coupling ξ + u) dt + noise + events`, and its costs."""
 
     start: Float[Array, ""]
     end: Float[Array, ""]
     initial: Vector
-    decay: Float[Array, ""]
+    decay: Float[Array, " #users"]
     pull: Callable[[Time], Vector]
     network: Callable[[Time], Operator]
     terms: Callable[[Time], Terms]
@@ -78,6 +79,9 @@ class Centred(NamedTuple):
     growing: bool
     linear_cost: bool
     """Whether φ has no curvature, so that no variance costs anything."""
+    coupling: Network | None = None
+    cross: Callable[[Vector], Vector] | None = None
+    """As in `QuadraticObjective`. It adds `½ ξᵀ cross(ξ)` to φ."""
     unsaturated: Callable[[Time], PerUser] = lambda t: 1.0
     """The share of its feedback that each user's bounds let through."""
     settled: Bool[Array, ""] | bool = True
@@ -113,6 +117,10 @@ class Centred(NamedTuple):
         network, who = self.network(t), self.presence(t)
         return network.transposed(who.born(costate)) + who.unborn(network.diagonal() * costate)
 
+    def coupled_back(self, rows: Array) -> Array | float:
+        """`couplingᵀ rows`."""
+        return 0.0 if self.coupling is None else self.coupling.transposed(rows)
+
     def spread(self, t: Time, gain: Vector) -> Vector:
         """The diagonal of `Mᵀ diag(gain) M`, weighted likewise."""
         network, who = self.network(t), self.presence(t)
@@ -125,16 +133,25 @@ def has_linear_cost(problem: Problem) -> bool:
     return isinstance(curvature, float) and curvature == 0
 
 
-def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
-    """The problem from time `start` on, with `problem.x0` as the state at that time."""
+def centre_problem(problem: Problem, start: Time, nodes: int, coupled: bool = False) -> Centred:
+    """The problem from time `start` on, with `problem.x0` as the state at that time.
+
+    `coupled` says that the caller allows for `coupling`, `cross` and a decay for each user.
+    """
     model, objective, end = problem.model, problem.objective, problem.horizon
     if not isinstance(objective, QuadraticObjective):
         raise InputError(
-            f"{type(objective).__name__} is not quadratic, so the HJB equation has no quadratic "
-            "solution. Use jsdectrl.train to find a policy by gradient descent."
+            f"solve cannot establish that a {type(objective).__name__} is quadratic in the state "
+            "and the control. If it is, pose it as Track, Maximize or Consensus. If not, use "
+            "jsdectrl.train."
         )
     start = jnp.asarray(start, end.dtype)
     dynamics = model.linear_dynamics(start, end, nodes)
+
+    _check_coupling(problem, dynamics, objective.cross is not None, coupled)
+
+    def slope_along(x: Vector) -> Vector:
+        return -dynamics.decay * x + (0.0 if dynamics.coupling is None else dynamics.coupling @ x)
 
     def each(values: object) -> Vector:
         return jnp.broadcast_to(jnp.asarray(values, end.dtype), problem.users)
@@ -145,12 +162,14 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
         return model.rest(t) + shift
 
     def pull(t: Time) -> Vector:
-        return model.drift(t, each(model.rest(t))) - dynamics.decay * shift
+        return model.drift(t, each(model.rest(t))) + slope_along(shift)
 
     def has_decay(t: Time, x: Vector) -> Bool[Array, ""]:
         probe = each(np.cos(np.arange(problem.users)) + 2)
         slope = jax.jvp(partial(model.drift, t), (x,), (probe,))[1]
-        return jnp.allclose(slope, -dynamics.decay * probe, rtol=1e-3, atol=1e-6 / end)
+        return jnp.all(
+            jnp.abs(slope - slope_along(probe)) <= 1e-3 * dynamics.decay * probe + 1e-6 / end
+        )
 
     def terms(t: Time) -> Terms:
         raw, c = dynamics.terms(t), centre(t)
@@ -177,7 +196,7 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
     linear = jnp.where(linear, Status.SOLVED, Status.WRONG_DECAY)
     authority = control_authority(problem)
     stiffness = jnp.max(authority * objective.curvature)
-    closed_loop = jnp.sqrt(dynamics.decay**2 + objective.running * stiffness)
+    closed_loop = jnp.sqrt(jnp.max(dynamics.decay) ** 2 + objective.running * stiffness)
     further = () if dynamics.scales is None else dynamics.scales.kernel.scales[1:]
     fastest = closed_loop + sum(scale.decay for scale in further)
     return Centred(
@@ -204,4 +223,22 @@ def centre_problem(problem: Problem, start: Time, nodes: int) -> Centred:
         floor=dynamics.floor,
         growing=model.describe().growth is not None,
         linear_cost=has_linear_cost(problem),
+        coupling=dynamics.coupling,
+        cross=objective.cross,
     )
+
+
+def _check_coupling(problem: Problem, dynamics: LinearDynamics, cross: bool, allowed: bool) -> None:
+    if not (cross or dynamics.coupling is not None or jnp.ndim(dynamics.decay)):
+        return
+    traits = "averaging, a decay for each user or a Consensus"
+    if not allowed:
+        raise InputError(
+            f"This method does not allow for {traits}. solve, train, cross_entropy and "
+            "finite_difference do."
+        )
+    if problem.model.describe().growth is not None or dynamics.scales is not None:
+        raise InputError(
+            f"solve has no equations for {traits} together with growth, or with an intensity of "
+            "several time scales. Use jsdectrl.train."
+        )

@@ -108,7 +108,7 @@ def _coefficients(
     def rate(y: Coefficients) -> Array:
         return fastest + units[0] * jnp.max(problem.authority * jnp.diag(y[0])[:users])
 
-    curvature = jnp.tile(jnp.diag(widened(final.curvature)), (1 + len(further),) * 2)
+    curvature = jnp.tile(widened(_hessian(problem, final.curvature)), (1 + len(further),) * 2)
     at_horizon = curvature, jnp.tile(widened(final.slope), 1 + len(further)), final.level
     first = _scaled(tuple(problem.terminal * part for part in at_horizon), units, -1)
     if stiff or problem.corners is not None:
@@ -134,11 +134,13 @@ def _backward_rates(problem: Centred, t: Array, P: Array, v: Array) -> Coefficie
     spread = network.dense_spread(who.born(weighed), who.born(pulled)) + who.unborn(own**2 * p)
     forcing = problem.pull(t) + problem.through(t, jnp.asarray(terms.level))
     alone = column(slope * own - g * p) * (P - jnp.diag(p)) - jnp.diag(g * p**2 / 2)
-    half = column(slope) * pulled - problem.decay * P + by_row.unborn(alone)
+    half = column(slope) * pulled - column(problem.decay) * P + by_row.unborn(alone)
     half = half - jnp.matmul(P * who.born(g / 2), P, precision="highest")
+    half += problem.running * _hessian(problem, cost.curvature) / 2
     return (
-        half + jnp.diag(problem.running * cost.curvature + terms.quadratic * spread) / 2,
+        half + problem.coupled_back(P) + jnp.diag(terms.quadratic * spread) / 2,
         problem.running * cost.slope
+        + problem.coupled_back(v)
         + slope * problem.through_transposed(t, v)
         - problem.decay * v
         + jnp.matmul(P, who.born(forcing - g * v) + who.arriving(1), precision="highest")
@@ -151,10 +153,17 @@ def _backward_rates(problem: Centred, t: Array, P: Array, v: Array) -> Coefficie
     )
 
 
+def _hessian(problem: Centred, curvature: Array) -> Float[Array, "users users"]:
+    own = jnp.diag(curvature)
+    return own if problem.cross is None else own + jax.vmap(problem.cross)(jnp.eye(len(own)))
+
+
 def _units(problem: Centred) -> tuple[Array, Array, Array]:
     """Typical sizes of P, v and v₀, so that the tolerance means the same in any units."""
     length, cost = problem.end - problem.start, problem.cost(problem.start)
-    memory = 1 / closed_loop_rate(length, problem.decay, problem.running * problem.authority.max())
+    memory = 1 / closed_loop_rate(
+        length, jnp.mean(problem.decay), problem.running * problem.authority.max()
+    )
     ending = problem.terminal / (1 + problem.terminal * problem.authority.max() * memory)
     weight = problem.running * memory + ending
     away = problem.initial + problem.presence(problem.start).waiting()

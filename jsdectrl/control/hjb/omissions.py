@@ -155,7 +155,20 @@ def _of_covariance(problem: Centred, path: Decentralised, moments: Fluctuations)
     )
     blocks = jnp.moveaxis(gains.blocks[nodes], 0, -1)[..., None]
     excess = blocks * received[:, :-1] * (jnp.stack(moved) + received[:, -1] / 2)
-    return _integrated(excess.sum(axis=(0, 1)), weights)
+    return _integrated(excess.sum(axis=(0, 1)), weights) + _of_coupling(problem, path, noise)
+
+
+def _of_coupling(problem: Centred, path: Decentralised, noise: Array) -> Scalar | float:
+    """A rough share of the cost of noise: that of a deviation which reaches the neighbours."""
+    if problem.coupling is None and problem.cross is None:
+        return 0.0
+    ones = jnp.ones_like(problem.initial)
+    passed = 0.0 if problem.coupling is None else jnp.sqrt(problem.coupling.spread(ones))
+    if problem.cross is not None:
+        slope = jnp.abs(problem.terms(problem.end).slope)
+        passed += slope * jnp.sqrt(problem.spread(problem.end, ones))
+    share = passed / (jnp.maximum(path.decay, 0) + 1 / (problem.end - problem.start))
+    return quadrature(path.times) @ jnp.sum(noise * share, axis=1)
 
 
 def _integrated(excess: Probes, weights: Float[Array, " times"]) -> Scalar:

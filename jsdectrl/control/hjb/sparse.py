@@ -96,6 +96,9 @@ def decentralised(
     def back(values: Table) -> Table:
         return jax.vmap(lambda t, row: problem.network(t).transposed(row))(times, values)
 
+    def across(values: Table) -> Table:
+        return jnp.zeros_like(values) if problem.cross is None else jax.vmap(problem.cross)(values)
+
     def respond(push: Table, load: Table, first: Array, last: Array, births: ArrayLike) -> list:
         """m and s under a push on the state and a load on the costate."""
         s = relax(last, lengths, decay, load + p * push, backward=True)
@@ -126,8 +129,11 @@ def decentralised(
         (z, worth), costate = others or (0.0, 0.0), p * m + who.born(s)
         sent, worth = slope * (m + z), slope * (back(costate) + worth)
         push, load = through(sent) - own * m, worth - own * costate
+        if problem.coupling is not None:
+            push, load = push + (problem.coupling @ m.T).T, load + problem.coupled_back(costate.T).T  # pyright: ignore
         if not further:
-            return jnp.stack(respond(push, load, nothing, nothing, 0.0)) / sizes
+            load, last = load + problem.running * across(m), problem.terminal * across(m[-1:])[0]
+            return jnp.stack(respond(push, load, nothing, last, 0.0)) / sizes
         running, terminal = problem.running * cost.curvature, problem.terminal * final.curvature
         found = respond(push, load + running * z, nothing, terminal * others[0][-1], 0.0)
         found.append(sum(excited(sent, [nothing] * len(further))))
@@ -138,7 +144,8 @@ def decentralised(
     m, s, *others = tables * sizes
     m = who.given_birth(m)
     costate, m, p = p * m + s, m + sum(others[:1]), gains.blocks[:, 0, 0]
-    state = jnp.sum(who.born((cost.curvature * m / 2 + cost.slope) * m), axis=1) + cost.level
+    state = ((cost.curvature * m + across(m)) / 2 + cost.slope) * m
+    state = jnp.sum(who.born(state), axis=1) + cost.level
     jumps = (terms.quadratic * m + terms.linear) * m + terms.constant
     rest = who.born(g * costate**2 + terms.diffusion * p + jumps * gains.spread)
     rest = jnp.sum(rest + who.arriving(2, m) * p, axis=1) / 2 + cost.saturation

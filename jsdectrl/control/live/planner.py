@@ -61,6 +61,8 @@ class Planner:
         self.present = np.ones(problem.users) * (births is None or np.asarray(births.present))
         self.scale, *self.further = self.activity.kernel.to_numpy().scales
         self._network = self.scale if self.opinion is None else parts.network.to_scipy(np.float64)
+        if parts.opinion is not None:
+            parts.opinion.one_decay("The live controller")
         self._decay, self._method = float(parts.guided.decay), choose_method(problem)
         self.rates = lru_cache(maxsize=4)(self._rates)
 

@@ -24,6 +24,7 @@ from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
 from jsdectrl.simulation.batches import run_paths
 from jsdectrl.simulation.resolution import Resolution, choose_resolution, refined
+from jsdectrl.simulation.risk import Risk, check_risk
 from jsdectrl.simulation.simulate import simulate
 
 _ADAM = optax.adam(0.03, b2=0.99)
@@ -68,6 +69,7 @@ def train(
     patience: int = 6,
     paths: int = 32,
     steps: int | None = None,
+    risk: Risk | None = None,
     progress: Progress = silent,
 ) -> Training:
     """Lower a policy's expected cost by stochastic gradient descent, for any model and cost.
@@ -78,8 +80,9 @@ def train(
 
     Args:
         problem: What to guide.
-        policy: An `AffinePolicy`, a `NeuralPolicy` or any Equinox module `(t, x) -> u`, whose
-            floating-point arrays are trained. A solution's policy gets an affine correction.
+        policy: An `AffinePolicy`, a `NeuralPolicy`, a `RecurrentPolicy` or any Equinox module
+            `(t, x) -> u`, whose floating-point arrays are trained. A solution's policy gets an
+            affine correction.
         key: The noise of training and of the checks.
         warm_start: "hjb" or a policy to start from, to which `policy` then learns a correction.
         optimizer: Any optax optimizer that needs only gradients. By default Adam (Kingma and Ba,
@@ -88,6 +91,8 @@ def train(
         patience: Training stops after this many checks without progress.
         paths: The paths in an iteration.
         steps: The number of time steps, as in `simulate`.
+        risk: `MeanVariance` or `CVaR`, to lower in place of the mean. The result's costs are then
+            that measure.
         progress: Told of each iteration.
 
     Raises:
@@ -96,6 +101,7 @@ def train(
     check_problem(problem)
     iterations, patience = as_count("iterations", iterations), as_count("patience", patience)
     paths, resolution = as_count("paths", paths, 2), choose_resolution(problem, steps)
+    check_risk(risk, paths)
     training_key, check_key, final_key = jax.random.split(as_key(key), 3)
     optimizer = _ADAM if optimizer is None else optimizer
     if not isinstance(optimizer, optax.GradientTransformation):
@@ -103,9 +109,12 @@ def train(
     parameters, fixed = _split(_first_policy(problem, policy, warm_start))
     resolution = refined(problem, as_policy(eqx.combine(parameters, fixed)), resolution)
 
+    def measured(costs: Array) -> Costs:
+        return np.asarray(costs if risk is None else risk(costs), float)
+
     def check(parameters: PyTree, key: PRNGKeyArray) -> Costs:
         whole, many = as_policy(eqx.combine(parameters, fixed)), _CHECK_PATHS_A_PATH * paths
-        return np.asarray(run_paths(problem, whole, key, many, resolution).cost, float)
+        return measured(run_paths(problem, whole, key, many, resolution).cost)
 
     least = check(parameters, check_key)
     if not np.isfinite(least).all():
@@ -118,7 +127,7 @@ def train(
     history, setbacks, usable = {0: least.mean()}, 0, False
     for done in range(1, iterations + 1):
         noise = jax.random.fold_in(training_key, done)
-        gradient = _gradient(parameters, fixed, problem, noise, paths, resolution, unit)
+        gradient = _gradient(parameters, fixed, problem, noise, paths, resolution, unit, risk)
         step_size = jnp.asarray(math.cos(math.pi / 2 * (done - 1) / iterations) ** 2 / 2**setbacks)
         parameters, state, finite = _update(optimizer, parameters, state, gradient, step_size)
         usable = bool(finite) or usable
@@ -138,7 +147,7 @@ def train(
     # The trained policy may need finer steps than the first, or have learned to exploit them.
     trained, many = eqx.combine(best, fixed), _CHECK_PATHS_A_PATH * paths
     result = simulate(problem, trained, key=final_key, paths=many, steps=resolution)
-    final = np.asarray(result.cost, float)
+    final = measured(result.cost)
     return Training(
         trained,
         float(final.mean()),
@@ -165,6 +174,11 @@ def _first_policy(problem: Problem, policy: Trainable, warm_start: PolicyLike | 
     start: Policy = as_policy(warm_start)
     if start.sees_future:
         raise InputError("A policy that sees the future cannot be a warm start. Use another.")
+    if any(part.sees_posts or part.stochastic for part in (start, as_policy(policy))):
+        raise InputError(
+            "A warm start cannot hold a policy that is stochastic or sees only posts. Leave "
+            "warm_start out."
+        )
     return warm_started(start, as_policy(policy), problem.initial_state)
 
 
@@ -184,9 +198,11 @@ def _gradient(
     paths: int,
     resolution: Resolution,
     unit: Float[Array, ""],
+    risk: Risk | None,
 ) -> Float[Array, ""]:
     policy = as_policy(eqx.combine(parameters, fixed))
-    return run_paths(problem, policy, key, paths, resolution).cost.mean() / unit
+    result = run_paths(problem, policy, key, paths, resolution)
+    return (result.cost.mean() if risk is None else result.mean_of(risk)) / unit
 
 
 @eqx.filter_jit

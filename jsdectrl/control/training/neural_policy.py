@@ -38,6 +38,12 @@ class ProblemFeatures(Frozen):
     network: Network | None
     traits: Float[Array, "traits users"]
 
+    def at(self, t: Time) -> Float[Array, "features users"]:
+        """The traits, and cosines of the time."""
+        clock = jnp.interp(t, self.frame.times, jnp.linspace(0, jnp.pi, _NODES))
+        cosines = jnp.cos(np.arange(_COSINES) * clock)[:, None]
+        return jnp.concatenate([self.traits, cosines + 0 * self.traits[0]])
+
 
 class NeuralPolicy(Policy):
     """`u_i = net(what user i sees)`, for `train`. It starts at u = 0.
@@ -67,7 +73,7 @@ class NeuralPolicy(Policy):
         width: int = 16,
         network: NetworkLike | None = None,
     ) -> None:
-        self.surroundings = _problem_features(problem, network)
+        self.surroundings = problem_features(problem, network)
         width, inputs = as_count("width", width), _STATE_FEATURES + _USER_FEATURES + _COSINES
         weights = jax.random.normal(as_key(key), (width, inputs + width + 1))
         self.first, self.second = (
@@ -79,18 +85,14 @@ class NeuralPolicy(Policy):
     def on(self, problem: Problem, *, network: NetworkLike | None = None) -> Self:
         """The same net for another problem, of any number of users."""
         return eqx.tree_at(
-            lambda policy: policy.surroundings, self, _problem_features(problem, network)
+            lambda policy: policy.surroundings, self, problem_features(problem, network)
         )
 
     def __call__(self, t: Time, x: Vector) -> Vector:
         frame, width = self.surroundings.frame, len(self.first)
-        clock = jnp.interp(t, frame.times, jnp.linspace(0, jnp.pi, _NODES))
-        cosines = jnp.broadcast_to(
-            jnp.cos(np.arange(_COSINES) * clock)[:, None], (_COSINES, len(x))
-        )
-        seen = jnp.concatenate([self._state_features(t, x), self.surroundings.traits, cosines]).T
-        hidden = _soft_sign(seen @ self.first.T)
-        hidden = _soft_sign(hidden @ self.second[:, 1:].T + self.second[:, 0])
+        seen = jnp.concatenate([self._state_features(t, x), self.surroundings.at(t)]).T
+        hidden = soft_sign(seen @ self.first.T)
+        hidden = soft_sign(hidden @ self.second[:, 1:].T + self.second[:, 0])
         # The inputs also skip the layers, so that a linear policy is soon learned.
         return frame.control * (hidden @ self.last[:width] + seen @ self.last[width:]) / 2
 
@@ -108,12 +110,13 @@ class NeuralPolicy(Policy):
         return jnp.stack(jnp.broadcast_arrays(state, slope, drift / frame.speed, *near, *moments))
 
 
-def _soft_sign(z: Array) -> Array:
+def soft_sign(z: Array) -> Array:
     """`z / √(1 + z²)`: the shape of tanh, at a fraction of its cost."""
     return z * jax.lax.rsqrt(1 + z * z)
 
 
-def _problem_features(problem: Problem, network: NetworkLike | None) -> ProblemFeatures:
+def problem_features(problem: Problem, network: NetworkLike | None) -> ProblemFeatures:
+    """Those of a problem, on this network or on the model's own."""
     check_problem(problem)
     if network is None:
         network = problem.model.describe().network

@@ -21,6 +21,7 @@ from jsdectrl.control.hjb.method import Method
 from jsdectrl.control.live.controller import Controller
 from jsdectrl.control.nudging.allocation import Allocation, Sent
 from jsdectrl.control.nudging.limits import Calendar, Limits
+from jsdectrl.control.policies.filtering import FilterPolicy
 from jsdectrl.control.policies.foresight import Foresight
 from jsdectrl.control.policies.linear import Floor, LinearPolicy, ScaleFeedback
 from jsdectrl.control.policies.replanning import Replanning
@@ -28,6 +29,7 @@ from jsdectrl.control.scales import Units
 from jsdectrl.control.solution import Solution
 from jsdectrl.control.training.affine_policy import AffinePolicy
 from jsdectrl.control.training.neural_policy import NeuralPolicy, ProblemFeatures
+from jsdectrl.control.training.recurrent_policy import RecurrentPolicy
 from jsdectrl.control.training.warm_start import Corrected, Start
 from jsdectrl.learning.activity.auto.intensity.posts import Recording
 from jsdectrl.learning.activity.auto.intensity.terms import Term
@@ -40,6 +42,7 @@ from jsdectrl.learning.response.gain import Gain
 from jsdectrl.learning.response.result import Response
 from jsdectrl.learning.trials.decisions import Decisions
 from jsdectrl.learning.trials.estimates import Estimate
+from jsdectrl.model.consensus import Consensus
 from jsdectrl.model.events import Events
 from jsdectrl.model.growing.process import Growing
 from jsdectrl.model.hawkes.drift import Drift, Rhythm
@@ -141,7 +144,7 @@ KINDS = {
     "hawkes": Kind(Hawkes, "base excitation decay initial community", parts=Hawkes.arguments),
     "drift": Kind(Drift, "lasting transient timescales rhythm"),
     "rhythm": Kind(Rhythm, "period cosines sines"),
-    "opinion": Kind(Opinion, "activity base influence decay noise content sitting"),
+    "opinion": Kind(Opinion, "activity base influence decay noise content sitting averaging"),
     "growing": Kind(
         Growing,
         "model birth_rate present link_rate link_weight link_excitation horizon",
@@ -149,8 +152,9 @@ KINDS = {
     ),
     "propagation": Kind(Propagation, "rates base"),
     "track": Kind(Track, f"target {_PRICES}"),
+    "consensus": Kind(Consensus, f"users polarization disagreement target {_PRICES}"),
     "maximize": Kind(Maximize, _PRICES),
-    "problem": Kind(Problem, "model objective x0 horizon controlled bounds"),
+    "problem": Kind(Problem, "model objective x0 horizon controlled bounds measurement_noise"),
     "fit": Kind(
         Fitted,
         "activity opinion measurement_noise base_spread events ids clock network addressees "
@@ -200,6 +204,8 @@ KINDS = {
     "affine_policy": _module(AffinePolicy, "shared own frame"),
     "surroundings": _module(ProblemFeatures, "problem frame network traits"),
     "neural_policy": _module(NeuralPolicy, "first second last surroundings"),
+    "filter_policy": _module(FilterPolicy, "problem policy"),
+    "recurrent_policy": _module(RecurrentPolicy, "gates last surroundings"),
     "warm_start": _module(Start, "policy"),
     "corrected_policy": _module(Corrected, "start correction share"),
     "controller": Kind(Controller, "fitted problem state", Controller.resume, _controller_parts),

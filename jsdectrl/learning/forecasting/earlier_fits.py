@@ -61,7 +61,7 @@ class EarlierFits:
             to = np.r_[self.places, -1][to[order]]
         if whole.settings["network"] == "addressees" and to is not None:
             pairs = np.c_[events.users, to][to >= 0]
-            matrix = edge_matrix(pairs.ravel(), pairs[:, ::-1].ravel(), len(known)).astype(float)
+            matrix = edge_matrix(pairs.ravel(), pairs[:, ::-1].ravel(), len(known))
             matrix.setdiag(0)
             matrix.eliminate_zeros()
             network = Network(matrix)

@@ -50,7 +50,7 @@ def community_level(
     smoothed, error = _smoothed(np.diff(np.searchsorted(times, edges[edges >= 0], side="right")))
     drift = max((error / _MEAN_ABSOLUTE_NORMAL) ** 2 - np.log1p(dispersion / smoothed), 0.0)
     ratio = (smoothed + _PRIOR_POSTS) / (usual * period / ahead + _PRIOR_POSTS)
-    # Within the line the model knows more than the level, and beyond the period it is a random walk.
+    # Within the line the model knows more than the level, and beyond a period it is a random walk.
     weight = _SMOOTHED_WEIGHT * min(ahead / period, 1)
     return Level(float(ratio**weight), float(np.sqrt(drift * ahead / period)))
 

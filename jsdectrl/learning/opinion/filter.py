@@ -44,7 +44,7 @@ class Parameters(NamedTuple):
         """Read them from a model whose base is constant."""
         if not 0 <= measurement_noise < np.inf:
             raise InputError(f"measurement_noise must be zero or more, not {measurement_noise}.")
-        decay, sitting = float(model.decay), model.sitting
+        decay, sitting = model.one_decay("Filtering a log"), model.sitting
         stationary = constant("noise", model.noise, model.users) ** 2 / (2 * decay)
         return cls(
             constant("base", model.base, model.users),

@@ -55,6 +55,7 @@ class Search:
 
     Attributes:
         hyper: The best values.
+        log_posterior: Its value there, up to a constant.
     """
 
     def __init__(
@@ -86,7 +87,7 @@ class Search:
             options={"maxfun": 100, "maxcor": 30, "ftol": 1e-10, "gtol": tolerance},
         )
         self._point, self._slope = found.x * unit, found.jac / unit
-        self.hyper = self._at(self._point)
+        self.hyper, self.log_posterior = self._at(self._point), -float(found.fun)
         finer = partial(Search, design, decay, sitting, self.hyper, progress, FINEST)
         self._finer = finer if tolerance > FINEST else None
 
@@ -111,7 +112,7 @@ class Search:
         return Estimate(self._at(point), covariance, converged, self.decay_bound)
 
     def draws(self, rng: np.random.Generator, count: int) -> list[Hyperparameters]:
-        """From the posterior. The fewer the posts, the less normal it is, and the cheaper to probe."""
+        """From the posterior. With few posts it is less normal, and cheaper to probe."""
         covariance = self.estimate.covariance.copy()
         at_bound = (covariance.diagonal() == 0) & (self._lowest < self._highest)
         covariance[at_bound, at_bound] = 1.0

@@ -18,6 +18,8 @@ Part = Literal["addressees", "sitting", "own_decay"]
 _FEWEST_HELD_OUT = 10
 # A part has to lower the held-out squared errors by this many standard errors (one-sided 5%).
 _SIGNIFICANT = 1.645
+# The gain in log-posterior that two needless parameters reach in under 1 log in 400.
+_EVIDENT = 6.0
 # Two scales whose decays are within this factor cannot be told apart.
 _SEPARATION = 3.0
 # Tolerances of `Search`: for a candidate, and before the last Newton step.
@@ -95,7 +97,9 @@ class Selection:
         richer = self._candidate(self._decay, own.hyper, best.addressed)
         hyper = richer.search.hyper
         apart = hyper.sitting_decay > _SEPARATION * hyper.decay
-        if self._keeps("sitting", best, richer, allowed=apart):
+        # Sittings change ω₂ many times over and the next post little, so held-out errors miss them.
+        evident = richer.search.log_posterior - best.search.log_posterior > _EVIDENT
+        if self._keeps("sitting", best, richer, allowed=apart, evident=evident):
             best = richer
         else:
             own = self._own_posts(self._early, best.search.hyper, _ROUGH)
@@ -136,12 +140,17 @@ class Selection:
         richer: Candidate,
         *,
         allowed: bool = True,
+        evident: bool = False,
         forced: bool = False,
     ) -> bool:
-        """Score a part by a paired test of squared errors (Diebold and Mariano, 1995)."""
+        """Score a part by a paired test of squared errors (Diebold and Mariano, 1995).
+
+        One that is `evident` in the fitted posts need only not be clearly worse.
+        """
         before, after = (self._squared_errors(model.filtered) for model in (without, richer))
         saved = before - after
-        better = saved.mean() > _SIGNIFICANT * saved.std() / len(saved) ** 0.5 + 1e-12
+        needed = -_SIGNIFICANT if evident else _SIGNIFICANT
+        better = saved.mean() > needed * saved.std() / len(saved) ** 0.5 + 1e-12
         kept = bool(forced or (allowed and better))
         gain = np.log((before.mean() + 1e-12) / (after.mean() + 1e-12)) / 2
         self.parts[part] = {"kept": kept, "gain": float(gain)}

@@ -47,12 +47,11 @@ class OpinionPosterior:
 
         found, stderr = Parameters.of(model, noise), fitted.settings["opinion_stderr"] or {}
         sitting = found.sitting[0] * duration, found.sitting[1] ** 0.5 / size
-        start = Hyperparameters(
-            found.decay * duration,
-            *np.maximum([found.stationary[0] ** 0.5, noise, fitted.base_spread], 1e-9) / size,
-            0.1,
-            *(sitting if sitting[1] else ()),
-        )
+        spreads = np.maximum([found.stationary[0] ** 0.5, noise, fitted.base_spread], 1e-9) / size
+        spread, error, base = spreads.tolist()
+        start = Hyperparameters(found.decay * duration, spread, error, base, influence=0.1)
+        if sitting[1]:
+            start = start._replace(sitting_decay=sitting[0], sitting_spread=sitting[1])
         parts = fitted.settings.get("opinion_parts") or {}
         # A decay that comes from the authors' own posts has an error of its own.
         apart = "own_decay" in parts and parts["own_decay"]["kept"]

@@ -182,12 +182,13 @@ class Growing(Model):
     def kick(self, hidden: _Hidden, x: Columns, step: Step) -> Kick:
         born, links = self.presence(hidden, step.time), self.links
         model = self._on_paths(hidden.links, step.time)
-        change, inner, score = model.kick(hidden.inner, x, step._replace(present=born))
+        change, inner, score, posts = model.kick(hidden.inner, x, step._replace(present=born))
         if self.births is not None and hidden.births is not None:
             score = score + waiting_score(self.births.rate, hidden.births, step)
         if links is not None:
             score = score + links.score(hidden.links, step)
-        return Kick(born * change, _forget_unborn(hidden._replace(inner=inner), born), score)
+        hidden = _forget_unborn(hidden._replace(inner=inner), born)
+        return Kick(born * change, hidden, score, posts)
 
     def observed(self, intensity: Vector) -> Self:
         seen = super().observed(intensity)

@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jsdectrl.model.hawkes.kernel import Kernel, Scale
 from jsdectrl.model.process import Columns, Step, Vector
+from jsdectrl.numerics.loops import batch_max
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson, score
 from jsdectrl.numerics.relaxation import phi
@@ -133,7 +134,7 @@ def draw_generations(
     branches = (
         jax.checkpoint(part, prevent_cse=False) for part in (all_generations, first_generation)
     )
-    burst, scored = first_generation() if step.euler else jax.lax.cond(again, *branches)
+    burst, scored = first_generation() if step.euler else jax.lax.cond(batch_max(again), *branches)
     return excitation._replace(scales=burst.scales, overdue=burst.due), burst.receiver, scored
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jsdectrl.model.hawkes.base_rate import BaseRate
 from jsdectrl.model.hawkes.generations import Excitation, Timing, draw_generations
 from jsdectrl.model.hawkes.kernel import Kernel, Matches
-from jsdectrl.model.process import Columns, Kick, Level, Spikes, Step, column
+from jsdectrl.model.process import Columns, Kick, Level, Posts, Spikes, Step, column
 from jsdectrl.model.schedule import Time
 from jsdectrl.numerics.relaxation import phi
 
@@ -76,13 +76,21 @@ def kick(base: BaseRate, kernel: Kernel, held: Held, x: Columns, step: Step) -> 
         column(rate) + flowed * step.length,
         held.excitation._replace(scales=old),
     )
-    excitation, _, score = draw_generations(
-        kernel, timings, excitation, immigrants, step, lambda nothing, counts: nothing, None
+    none = jnp.zeros_like(x)
+    excitation, counts, score = draw_generations(
+        kernel,
+        timings,
+        excitation,
+        immigrants,
+        step,
+        lambda total, counts: None if total is None else total + counts,
+        none if step.observed else None,
     )
     new = excitation.scales
     kept = excitation._replace(scales=(jnp.where(resolved, 0, new[0]), *new[1:]))
     held = held._replace(excitation=kept, length=step.length)
-    return Kick(sum(new) - sum(old), held, score)  # pyright: ignore
+    posts = None if counts is None else Posts(counts, none)
+    return Kick(sum(new) - sum(old), held, score, posts)  # pyright: ignore
 
 
 def _spikes(kernel: Kernel, held: Held) -> Spikes:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import Numbers, as_per_user, as_scalar, check_choice, concrete
+from jsdectrl.model.checks import Numbers, as_array, as_per_user, as_scalar, check_choice, concrete
 from jsdectrl.model.hawkes.mean_intensity import MeanIntensity
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.network import Network, NetworkLike
@@ -20,6 +20,7 @@ from jsdectrl.model.process import (
     LinearDynamics,
     Model,
     Pace,
+    Posts,
     Step,
     Terms,
     Vector,
@@ -36,6 +37,12 @@ class _Hidden(NamedTuple):
     """The second-order term of the last posts, which enters with the next product."""
 
 
+class _Received(NamedTuple):
+    change: Columns
+    deferred: Columns
+    posts: Posts | None
+
+
 class Opinion(Model):
     """`dx = db + ω₂ (b − x) dt + θ dw + A (h(x) dN)`, where N counts each user's posts.
 
@@ -43,22 +50,25 @@ class Opinion(Model):
         activity: The source of the posts, a `Hawkes`.
         base: b: a number, one for each user, a `Schedule` or a function of time.
         influence: A, of any sign.
-        decay: ω₂.
+        decay: ω₂, a number or one for each user.
         noise: θ, a number or one for each user.
         content: What a post carries: its author's "opinion", h(x) = x, or a plain "count", h = 1.
         sitting: A decay and a standard deviation. A post then shows its author's opinion plus an
             Ornstein-Uhlenbeck process of these, which posts in quick succession share. It is part
             of what `sample_posts` draws and of what the filter allows for, and not of x: a control
             does not move it, and it has no cost.
+        averaging: W, with no negative entry. It adds `Σ_j W[i, j] (x_j − x_i)` to the drift: the
+            model of Friedkin and Johnsen (1990) or, with a decay of 0, of DeGroot (1974).
     """
 
     activity: Hawkes
     base: Varying
     influence: Network
-    decay: Float[Array, ""]
+    decay: Float[Array, " #users"]
     noise: Float[Array, " #users"]
     content: Literal["opinion", "count"] = eqx.field(static=True)
     sitting: tuple[Float[Array, ""], Float[Array, ""]] | None
+    averaging: Network | None
 
     def __init__(
         self,
@@ -70,18 +80,24 @@ class Opinion(Model):
         content: Literal["opinion", "count"] = "opinion",
         *,
         sitting: tuple[Numbers, Numbers] | None = None,
+        averaging: NetworkLike | None = None,
     ) -> None:
         if not isinstance(activity, Hawkes):
             raise InputError(f"activity must be a Hawkes, not {type(activity).__name__}.")
         check_choice("content", content, ("opinion", "count"))
         self.activity, self.influence, self.content = activity, Network(influence), content
-        if self.influence.users != activity.users:
-            raise InputError(
-                f"influence has {self.influence.users} users and the activity has "
-                f"{activity.users}. Build both networks over the same users."
-            )
+        self.averaging = None if averaging is None else Network(averaging)
+        for name, network in ("influence", self.influence), ("averaging", self.averaging):
+            if network is not None and network.users != activity.users:
+                raise InputError(
+                    f"{name} has {network.users} users and the activity has "
+                    f"{activity.users}. Build both networks over the same users."
+                )
+        if self.averaging is not None:
+            as_array("averaging", self.averaging.weights, "not negative")
         self.base = as_varying("base", base, activity.users)
-        self.decay = as_scalar("decay", decay, "positive")
+        sign = "positive" if averaging is None else "not negative"
+        self.decay = as_per_user("decay", decay, activity.users, sign)
         self.noise = as_per_user("noise", noise, activity.users, "not negative")
         if sitting is not None and not (isinstance(sitting, tuple | list) and len(sitting) == 2):
             raise InputError(f"sitting is {sitting!r:.60}. Give a pair: (decay, spread).")
@@ -99,11 +115,23 @@ class Opinion(Model):
         self.activity.check(horizon)
         check_course("base", self.base, horizon)
 
+    def one_decay(self, purpose: str) -> float:
+        """ω₂, for code that lets each opinion fade alone between posts, at one rate."""
+        if self.decay.ndim or self.averaging is not None:
+            raise InputError(
+                f"{purpose} needs one decay for all users, and no averaging. simulate, solve, "
+                "train and Environment take this model."
+            )
+        return float(self.decay)
+
     def rest(self, t: Time) -> Float[Array, " #users"]:
         return at(self.base, t)
 
     def drift(self, t: Time, x: Vector) -> Vector:
-        return self.decay * (self.rest(t) - x)
+        own = self.decay * (self.rest(t) - x)
+        if self.averaging is None:
+            return own
+        return own + self.averaging @ x - _row_sums(self.averaging) * x
 
     def begin(self, x: Columns, horizon: Time, noise: Noise) -> _Hidden:
         return _Hidden(self.activity.begin_posting(x.shape[1]), jnp.zeros_like(x))
@@ -111,23 +139,25 @@ class Opinion(Model):
     def kick(self, hidden: _Hidden, x: Columns, step: Step) -> Kick:
         own = column(self.influence.diagonal())
 
-        def receive(state: tuple[Columns, Columns], counts: Columns) -> tuple[Columns, Columns]:
-            change, deferred = state
-            if self.content == "count":
-                return change + self.influence @ counts, deferred
+        def receive(state: _Received, counts: Columns) -> _Received:
+            change, deferred, posts = state
             shown = (x + change) * counts
+            posts = posts and Posts(posts.counts + counts, posts.shown + shown)
+            if self.content == "count":
+                return _Received(change + self.influence @ counts, deferred, posts)
             received = self.influence @ (shown + deferred)
             # Of two posts drawn together, each came first half of the time and moved the other's
             # author. Sending that with the next posts saves a second product.
-            return change + received, deferred if step.euler else (
-                counts * received - own * shown
-            ) / 2
+            deferred = deferred if step.euler else (counts * received - own * shown) / 2
+            return _Received(change + received, deferred, posts)
 
-        posting, (change, deferred), score = self.activity.post(
-            hidden.posting, step, receive, (jnp.zeros_like(x), hidden.deferred)
+        none = jnp.zeros_like(x)
+        first = _Received(none, hidden.deferred, Posts(none, none) if step.observed else None)
+        posting, (change, deferred, posts), score = self.activity.post(
+            hidden.posting, step, receive, first
         )
         diffusion = column(self.noise) * jnp.sqrt(step.length) * step.noise.normal(self.users)
-        return Kick(change + diffusion, _Hidden(posting, deferred), score)
+        return Kick(change + diffusion, _Hidden(posting, deferred), score, posts)
 
     def intensity(self, hidden: _Hidden, t: Time, x: Columns) -> Columns:
         return self.activity.posting_rate(hidden.posting, t)
@@ -139,7 +169,9 @@ class Opinion(Model):
     def pace(self, horizon: float) -> Pace:
         posting, rates = self.activity.posting_pace(horizon)
         matrix, decay = self.influence.visible(), concrete(self.decay)
-        rate = 0.0 if decay is None else float(decay)
+        rate = 0.0 if decay is None else float(np.max(decay))
+        if self.averaging is not None and (weights := self.averaging.visible()) is not None:
+            rate += float(weights.sum(axis=1).max())
         if matrix is not None and self.content == "opinion":
             pull = abs(matrix)
             pull.data *= np.asarray(rates)[pull.indices]
@@ -163,6 +195,10 @@ class Opinion(Model):
             decays = tuple(scale.decay for scale in scales)
             bursts = Bursts(scales, decays, intensity.at, closed=self.content == "count")
         transient, converged = intensity.transient, intensity.converged
-        return LinearDynamics(
-            self.decay, lambda t: self.influence, terms, transient, converged, bursts=bursts
-        )
+        decay = self.decay if self.averaging is None else self.decay + _row_sums(self.averaging)
+        parts = decay, lambda t: self.influence, terms, transient, converged
+        return LinearDynamics(*parts, bursts=bursts, coupling=self.averaging)
+
+
+def _row_sums(network: Network) -> Vector:
+    return network @ jnp.ones(network.users)

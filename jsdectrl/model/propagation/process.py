@@ -20,7 +20,17 @@ from jsdectrl.model.checks import (
 )
 from jsdectrl.model.log import Log
 from jsdectrl.model.network import Network, NetworkLike
-from jsdectrl.model.process import Coefficients, Columns, Kick, Model, Pace, Step, Vector, column
+from jsdectrl.model.process import (
+    Coefficients,
+    Columns,
+    Kick,
+    Model,
+    Pace,
+    Posts,
+    Step,
+    Vector,
+    column,
+)
 from jsdectrl.model.propagation.cascades import as_cascades, sufficient_statistics
 from jsdectrl.model.propagation.infection_times import CascadeLaw, infected_share, sample_times
 from jsdectrl.model.schedule import Time
@@ -142,7 +152,7 @@ class Propagation(Model):
             # In the mean field a count is an expectation, and infects with Poisson's probability.
             infected = -jnp.expm1(-counts) if step.noise.mean_field else counts > 0
             now, scored = infected + (1.0 - infected) * now, scored + score(counts, mean)
-        return Kick(now - x, hidden, scored)
+        return Kick(now - x, hidden, scored, Posts(1.0 * (now - x > 0), jnp.zeros_like(x)))
 
     def pace(self, horizon: float) -> Pace:
         matrix, base = self.rates.visible(), concrete(self.base)
