@@ -11,9 +11,12 @@ from jax.core import Tracer
 
 Result = TypeVar("Result")
 
+# Enough for the policies of a comparison, and for the prices that are tried after it.
+_REMEMBERED = 16
+
 
 def remembering_last(function: Callable[..., Result]) -> Callable[..., Result]:
-    """The function, which is skipped if given the very arguments of its last call.
+    """The function, which is skipped if given the very arguments of one of its last few calls.
 
     It keeps no array alive, and remembers nothing that is traced or that NumPy could change.
     """
@@ -31,7 +34,7 @@ def remembering_last(function: Callable[..., Result]) -> Callable[..., Result]:
         result = function(*arguments)
         if not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(result)):
             kept = [weakref.ref(leaf) if isinstance(leaf, jax.Array) else leaf for leaf in leaves]
-            last[:] = [(shape, kept, result)]
+            last[:] = [(shape, kept, result), *last[: _REMEMBERED - 1]]
         return result
 
     return call

@@ -42,7 +42,7 @@ def run_paths(
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(problem.model)):
         problem = eqx.tree_at(lambda given: given.model, problem, problem.model.guarded())
     error, expected = (jnp.asarray(part, float) for part in (resolution.error, resolution.expected))
-    resolution = resolution._replace(error=error, expected=expected)
+    resolution = resolution._replace(error=error, expected=expected, settled=False)
     return _run_batches(problem, policy, key, paths, resolution, recorded, mesh, widest)
 
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_count, check_choice, concrete
+from jsdectrl.model.hawkes.drift import without_rhythm
 from jsdectrl.model.objectives import QuadraticObjective
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
@@ -52,6 +53,7 @@ class Resolution(NamedTuple):
         limit: As in `Grid`.
         error: The estimated step error as a share of the cost, or NaN if it is not known.
         expected: As in `Costs`, or NaN.
+        settled: Whether the steps are known to suit the policy, so that no error is estimated.
     """
 
     steps: int
@@ -62,6 +64,7 @@ class Resolution(NamedTuple):
     limit: int = 0
     error: Float[Array, ""] | float = math.nan
     expected: Float[Array, "2"] | tuple[float, float] = (math.nan, math.nan)
+    settled: bool = False
 
     @classmethod
     def of(cls, steps: int, given: bool, corners: int) -> "Resolution":
@@ -107,6 +110,8 @@ def refined(problem: Problem, policy: Policy, resolution: Resolution) -> Resolut
     Under `vmap` the whole batch takes the steps that its hardest member needs, and so keeps its
     common random numbers.
     """
+    if resolution.settled:
+        return resolution
     steps, euler, given, corners = resolution[:4]
     most = min(max(_MOST_WORK // problem.users, _STEP_COUNTS[-1]), _MOST_STEPS)
     most = 0 if given else max(most // steps, 1)
@@ -198,7 +203,9 @@ def _search(
 def _first_guess(problem: Problem, pace: Pace) -> int:
     horizon = problem.visible_horizon or 0.0
     rate = max(pace.rate / _DECAY_IN_A_STEP, _gain(problem) / _GAIN_IN_A_STEP)
-    needed = min(max(horizon * rate, problem.turns / _TURN_IN_A_STEP), _MOST_WORK / problem.users)
+    # Opinions meet a rhythm only through the posts of a step, whose number is exact.
+    turns = (without_rhythm(problem) if problem.model.describe().opinion else problem).turns
+    needed = min(max(horizon * rate, turns / _TURN_IN_A_STEP), _MOST_WORK / problem.users)
     return next((count for count in _STEP_COUNTS if count >= needed), _STEP_COUNTS[-1])
 
 

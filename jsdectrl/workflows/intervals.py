@@ -6,13 +6,12 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jsdectrl.baselines.searched import Searched
 from jsdectrl.learning.posterior.draws import LEAST_DRAWS, Intervals
 from jsdectrl.learning.trials.estimates import Interval
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress
 from jsdectrl.workflows.forecast import Forecast
-from jsdectrl.workflows.study import Study
+from jsdectrl.workflows.study import Study, work_of_a_path
 
 # With these counts, the ends of a 90% interval are draws themselves.
 _DRAWS = 99, 39, LEAST_DRAWS
@@ -26,16 +25,15 @@ def cost_intervals(
 ) -> dict[str, Any]:
     """The study's `policies` with their intervals, the saving, and the number of draws."""
     results, of_opinions = study.results, problem.model.describe().opinion is not None
-    paths = _WORK_OF_SIMULATING / (problem.users * results["steps"])
+    paths = _WORK_OF_SIMULATING / work_of_a_path(problem, results["steps"])
     most = min(paths / _FEW_PATHS, _WORK_OF_DRAWING / len(forecast.fitted.events))
     count = next((count for count in _DRAWS if count <= most), LEAST_DRAWS)
     draw_key, noise_key = jax.random.split(key)
     posterior = forecast.draw(count, key=draw_key, opinions=of_opinions, progress=progress)
     progress("Simulating the drawn models", 0, 0)
-    policies = {n: p.policy if isinstance(p, Searched) else p for n, p in study.policies.items()}
     costs = posterior.costs(
         problem,
-        policies,
+        study.policies,
         key=noise_key,
         paths=2 ** int(np.log2(np.clip(paths / count, 1, _MOST_PATHS))),
         fitted_costs={name: row["cost"] for name, row in results["policies"].items()},

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jsdectrl.baselines.searched import Searched
 from jsdectrl.control.campaigns.effort import effort_curve
 from jsdectrl.errors import AccuracyWarning
 from jsdectrl.experiments.comparison import compare
@@ -18,7 +19,7 @@ from jsdectrl.model.policy import Policy, PolicyLike
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.trajectories import Trajectories, record_trajectories
-from jsdectrl.simulation.resolution import Resolution, choose_resolution
+from jsdectrl.simulation.resolution import Resolution, choose_resolution, refined
 
 _FACTORS_ON_RHO = np.array([0.25, 1, 4, 16])
 # Work is counted as users × steps × paths.
@@ -68,7 +69,7 @@ def study_problem(
     """
     with accuracy_warnings() as inaccurate:
         resolution = choose_resolution(problem, steps)
-        work = problem.users * resolution.steps
+        work = work_of_a_path(problem, resolution.steps)
         paths = paths or _affordable_paths(work)
         name, methods = next(iter(policies)), {**policies, "idle": "idle"}
         comparison = compare(problem, methods, key=key, paths=paths, steps=steps, progress=progress)
@@ -77,8 +78,10 @@ def study_problem(
             reused = paths if work * paths < _WORK_OF_COMPILING else few
             curve = _effort_rows(problem, key, reused, resolution, progress)
         progress("Recording trajectories", 0, 0)
+        settled = refined(problem, _bare(comparison.policies[name]), resolution)
+        settled = settled._replace(settled=True, expected=(np.nan, np.nan))
         trajectories = record_trajectories(
-            problem, comparison.policies[name], key=key, paths=few, resolution=resolution, ids=ids
+            problem, comparison.policies[name], key=key, paths=few, resolution=settled, ids=ids
         )
     results = {
         "users": problem.users,
@@ -97,7 +100,14 @@ def study_problem(
         "warnings": [*inaccurate, *comparison.warnings],
         "versions": versions(),
     }
-    return Study(results, comparison.policies[name], comparison.policies, trajectories)
+    bare = {name: _bare(policy) for name, policy in comparison.policies.items()}
+    return Study(results, comparison.policies[name], bare, trajectories)
+
+
+def work_of_a_path(problem: Problem, steps: int) -> int:
+    """Users × steps × time scales."""
+    activity = problem.model.describe().activity
+    return problem.users * steps * (len(activity.kernel.scales) if activity else 1)
 
 
 @contextmanager
@@ -108,6 +118,10 @@ def accuracy_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", AccuracyWarning)
         yield inaccurate
     inaccurate += dict.fromkeys(str(w.message) for w in caught if w.category is AccuracyWarning)
+
+
+def _bare(policy: Policy) -> Policy:
+    return policy.policy if isinstance(policy, Searched) else policy
 
 
 def _affordable_paths(work: int) -> int:
