@@ -61,7 +61,7 @@ def of_forecast(forecast: Results) -> Iterator[tuple[str, str]]:
     if forecast["last_period"] is not None:
         yield "In the period before", counted(forecast["last_period"], "post")
     if forecast["opinion"]:
-        yield "Their mean opinion", "{} (90%: {} to {})".format(*interval(forecast["opinion"]))
+        yield "Mean opinion to come", "{} (90%: {} to {})".format(*interval(forecast["opinion"]))
 
 
 def cut_rows(results: Results) -> tuple[list[str], list[list[str]]]:

@@ -13,10 +13,12 @@ from jsdectrl.learning.forecasting.counts import TAIL, Count, negative_binomial
 from jsdectrl.learning.forecasting.level import Level, community_level
 from jsdectrl.learning.forecasting.moments import ByBin, Cascades, mean_opinions
 from jsdectrl.learning.history import PerEvent, PerUser
+from jsdectrl.learning.opinion.filter import run_filter
 from jsdectrl.learning.trials.estimates import Interval
 from jsdectrl.model.events import Events
+from jsdectrl.model.opinion.process import Opinion
 
-_NEWCOMER_PERIODS = 3
+_NEWCOMER_PERIODS, _LEAST_RECENT_POSTS = 3, 50
 
 
 class Widening(NamedTuple):
@@ -166,6 +168,15 @@ def _newcomers_share(fitted: Fitted, horizon: float) -> float:
     return float(sum(map(np.sum, new)) / (sum(map(len, new)) + 1))
 
 
+def _addressees_effect(fitted: Fitted, model: Opinion, posts: int) -> float:
+    """Its mean over the last posts, whose addressees stand in for those to come."""
+    if fitted.addressee_effect is None:
+        return 0.0
+    events, noise = fitted.events, fitted.measurement_noise or 0.0
+    filtered = run_filter(model, noise, events, events.horizon, fitted.addressed)
+    return float(filtered.effects[np.argsort(filtered.marked.order)[-posts:]].mean())
+
+
 def _mean_opinion(fitted: Fitted, posts: ByBin, total: float, horizon: float) -> MeanOpinion | None:
     model, events = fitted.opinion, fitted.events
     if model is None or events.marks is None or not posts.any():
@@ -174,6 +185,7 @@ def _mean_opinion(fitted: Fitted, posts: ByBin, total: float, horizon: float) ->
     shown = np.sum(posts * mean_opinions(model, fitted.opinion_at(), posts, horizon))
     usual = float(np.mean(np.asarray(model.base)))
     mean = (shown + (total - by_user.sum()) * usual) / total
+    mean += _addressees_effect(fitted, model, max(round(total), _LEAST_RECENT_POSTS))
     variance, decay = float(np.var(events.marks[known])), float(model.decay)
     counts = np.bincount(events.users[known], minlength=model.users)
     # A user's posts share its unknown base, and the mean of its opinion's course.
