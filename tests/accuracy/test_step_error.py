@@ -112,18 +112,13 @@ def test_given_steps_are_obeyed_and_their_error_is_reported():
 
 @pytest.mark.long
 def test_what_no_steps_can_resolve_warns_and_under_jit_is_nan():
-    model = jc.Opinion(jc.Hawkes(1, NONE), 0, 0.3 * RING, content="count")
-
-    def simulated_at(gain):
-        policy = jax.tree_util.Partial(lambda gain, t, x: -gain * x, gain)
-        return jc.simulate(jc.Problem(model, jc.Track(0, 1), 0, 100), policy, key=KEY, paths=2)
-
-    traced = jax.jit(simulated_at)(1e6)
+    given = numbers(draw(143, "activity", pulse=False))
+    traced = jitted("activity", given)
     assert np.isnan(traced.cost).all() and traced.status == jc.Status.STEPS_TOO_LONG
     with pytest.raises(jc.SolveError, match="so it is NaN"):
         traced.check()
     with pytest.warns(jc.AccuracyWarning, match="too high for its horizon"):
-        assert np.isfinite(simulated_at(jax.numpy.asarray(1e6)).cost).all()
+        assert np.isfinite(simulated("activity", given).cost).all()
 
 
 @pytest.mark.long
