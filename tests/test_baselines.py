@@ -39,6 +39,7 @@ def in_other_units(name, time, state):
     return reference_problem(name, **changes)
 
 
+@pytest.mark.long
 def test_value_iteration_converges_to_the_hjb_value_as_its_step_shrinks():
     for name in HAWKES, DRIVERS, "opinion_track_terminal_only":
         problem = reference_problem(name)

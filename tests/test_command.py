@@ -44,6 +44,7 @@ def test_inspect_counts_and_names_skipped_lines(tmp_path):
     assert "user: [b]who" in jsdectrl("inspect", log, *options).out
 
 
+@pytest.mark.long
 def test_fit_finds_what_the_example_was_generated_from():
     outcome = jsdectrl("fit", "example", "--holdout", 0.2, "--json")
     found, opinion = outcome.json, outcome.json["opinion"]
@@ -199,6 +200,7 @@ def start(tmp_path, *arguments, **streams):
     )
 
 
+@pytest.mark.long
 def test_ctrl_c_stops_cleanly(tmp_path):
     with start(tmp_path, "guide", "example", "--target", 1, "-o", tmp_path / "out") as process:
         before = list(takewhile(lambda line: not line.startswith("Solving"), process.stderr))

@@ -73,7 +73,8 @@ def test_a_saved_model_gives_what_its_log_gives(tmp_path):
     assert [row["cost"] for row in costs.values()] == [
         r["cost"] for r in second["policies"].values()
     ]
-    assert first.out.startswith("Guiding cuts the expected cost by 8")
+    assert first.out.startswith("The model predicted this log's own past")
+    assert "\nGuiding cuts the expected cost by 8" in first.out
     assert "The example log is generated" in first.out
     assert len(jsdectrl("act", tmp_path / "b", "example-later").rows) == 61
     refused = jsdectrl("guide", model, "--user", "author", *options, tmp_path / "c")

@@ -37,6 +37,7 @@ def test_a_planted_network_is_recovered_on_its_edges(planted):
     assert fitted.converged and not fitted.warnings
 
 
+@pytest.mark.long
 def test_a_planted_network_is_recovered_without_its_edges(planted):
     truth, events = planted
     fitted = jc.fit(events)

@@ -114,6 +114,7 @@ def test_the_estimate_allows_for_the_controls(guide):
 
 
 @value_may_be_off
+@pytest.mark.long
 def test_a_short_interval_gives_the_policy_and_a_long_one_does_not_overshoot():
     fit, problem, _ = _started("opinion", True)
     first = jc.solve(problem).policy(0.0, problem.x0)
@@ -126,6 +127,7 @@ def test_a_short_interval_gives_the_policy_and_a_long_one_does_not_overshoot():
     assert misses[0] < misses[1] / 2 < misses[2] / 2
 
 
+@pytest.mark.long
 def test_bounds_and_the_mask_hold():
     mask = np.arange(USERS) < 12
     problem = fitted().problem(jc.Track(1.0, 0.1), 10.0, controlled=mask, bounds=(0.0, 0.5))
@@ -203,6 +205,7 @@ def test_an_unborn_user_gets_no_control_until_its_first_post():
 
 
 @value_may_be_off
+@pytest.mark.long
 def test_the_true_cost_falls_in_a_world_known_only_by_its_posts():
     world, fit = world_and_fit()
     idle = closed_loop.true_cost(world, lambda *_: 0.0)

@@ -48,6 +48,7 @@ def test_noise_that_grows_with_the_state_is_of_second_order():
     assert_mean(jc.simulate(problem, key=KEY, paths=20000, steps=4).cost, np.exp(0.5))
 
 
+@pytest.mark.long
 def test_a_hawkes_process_written_by_hand_meets_the_reference_value():
     name = "activity_track"
     built_in = reference_problem(name)

@@ -80,6 +80,7 @@ def test_the_mean_intensity_meets_its_equation():
     np.testing.assert_allclose(found(activity()), right, rtol=1e-3)
 
 
+@pytest.mark.long
 def test_opinions_are_moved_by_the_posts_of_every_scale():
     model = jc.Opinion(activity(), 0.0, 0.2 * RING, content="count")
     problem = jc.Problem(model, jc.Track(0.0, 1.0), 0.0, 4.0)

@@ -20,6 +20,7 @@ def damped(t, x):
 
 
 @pytest.mark.parametrize("name", EXACT)
+@pytest.mark.long
 def test_mean_costs_meet_the_reference(name):
     problem = reference_problem(name)
     for policy, expected in (jc.solve(problem).policy, "value"), (None, "idle_cost"):
@@ -80,6 +81,7 @@ def test_bursts_of_minutes_over_a_horizon_of_weeks():
     assert_mean((counts - mean) ** 2, np.diag(echo * mean @ echo.T), relative=0.01)
 
 
+@pytest.mark.long
 def test_time_varying_parameters_meet_the_moment_equations():
     name, cycle = "opinion_track_poisson", jc.Schedule([0, 0.5, 1], [0.2, 3.0, 0.2], period=1.0)
     problem = reference_problem(name, eta=cycle, b=jnp.cos, target=lambda t: t / 2)
@@ -129,6 +131,7 @@ def test_the_record_agrees_with_the_costs_bounds_and_mask():
     np.testing.assert_allclose(final, result.terminal_cost, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_the_floor_of_a_guided_intensity_is_kept_and_reported():
     def sink(t, x, intensity):
         return jnp.where(t > 2, -1e4, 0 * intensity)

@@ -86,6 +86,7 @@ def test_time_varying_parameters_give_the_value_that_the_policy_costs(name):
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
 @value_may_be_off
+@pytest.mark.long
 def test_the_solution_does_not_depend_on_the_unit_of_time(method):
     name, unit = "opinion_track_hawkes", 86_400.0
     given = REFERENCE[name]["problem"]

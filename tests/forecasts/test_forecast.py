@@ -27,6 +27,7 @@ def forum():
 
 
 @pytest.mark.parametrize("decay", [2.0, 2000.0])
+@pytest.mark.long
 def test_the_moments_of_the_posts_meet_an_independent_sampler(decay):
     model = jc.Hawkes(BASE, B * decay / 2, decay)
     cascades = Cascades(model, 6.0)
@@ -68,6 +69,7 @@ def test_intervals_hold_the_posts_of_steady_planted_logs():
     assert np.mean(held) == pytest.approx(0.9, abs=2.5 * (0.09 / 60) ** 0.5)
 
 
+@pytest.mark.long
 def test_the_users_and_the_newcomers_add_up_to_the_total():
     found = forum()[1]
     assert found.users.mean.sum() + found.newcomers == pytest.approx(found.posts["mean"])
@@ -75,6 +77,7 @@ def test_the_users_and_the_newcomers_add_up_to_the_total():
     assert "own past" in repr(found) and len(found.plot().axes) == 1
 
 
+@pytest.mark.long
 def test_the_log_after_a_cut_changes_nothing_in_that_cuts_forecast():
     posts, found = forum()
     cuts = found.backtest["cuts"]

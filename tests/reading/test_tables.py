@@ -367,6 +367,7 @@ TIMES = [
     st.permutations(range(3)),
     st.randoms(),
 )
+@pytest.mark.long
 def test_any_log_survives_writing_in_any_order_and_dialect(
     tmp_path_factory, written, separator, encoding, end, time, order, random
 ):
@@ -388,6 +389,7 @@ def test_any_log_survives_writing_in_any_order_and_dialect(
 
 @settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(list(FORMS)), st.data())
+@pytest.mark.long
 def test_a_mangled_file_is_read_or_refused_but_never_crashes(tmp_path_factory, form, data):
     content = FORMS[form].encode() if isinstance(FORMS[form], str) else FORMS[form]
     start = data.draw(st.integers(0, len(content)))

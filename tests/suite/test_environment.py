@@ -32,6 +32,7 @@ def episodes(environment, act, count=2048):
 @pytest.mark.parametrize(
     "name", [n if n == "opinion" else pytest.param(n, marks=pytest.mark.long) for n in MODELS]
 )
+@pytest.mark.long
 def test_the_mean_return_is_minus_the_simulated_cost(name):
     problem = posed(name, controlled=np.array([True, True, False]), bounds=(0, 0.2))
     _, rewards = episodes(jc.Environment(problem, "posts", steps=20, substeps=3), lambda _: 0.5)
