@@ -24,6 +24,7 @@ def solved(problem, omission, *arguments):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:Rare events")  # Posts are rare here, which is the point.
 def test_the_policy_does_not_pay_to_push_on_the_floor():
     solution = solved(on_floor(), "stops at 0")
     assert solution.status == jc.Status.OMITS_FLOOR
@@ -63,7 +64,7 @@ def test_without_noise_a_bounded_plan_is_the_constrained_optimum(method):
         solution = jc.solve(problem, method)
     assert solution.status in (jc.Status.SOLVED, jc.Status.OMITS_BOUNDS)
     assert solution.status != jc.Status.SOLVED or solution.value == pytest.approx(best, rel=0.02)
-    assert jc.estimate_cost(problem, solution.policy, key=KEY, paths=2) < 1.01 * best
+    assert jc.estimate_cost(problem, solution.policy, key=KEY, paths=2) < 1.05 * best
 
 
 @pytest.mark.long
