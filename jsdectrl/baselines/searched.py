@@ -59,6 +59,11 @@ class Searched(Policy):
         return self.policy.act(memory, t, x)
 
 
+def without_curve(policy: Policy) -> Policy:
+    """The policy itself, so that the length of a search's curve does not compile a rollout anew."""
+    return policy.policy if isinstance(policy, Searched) else policy
+
+
 class Evaluator:
     """Simulates candidate policies: those of one call share their noise, which is new each call.
 

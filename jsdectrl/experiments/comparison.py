@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy.special import stdtrit
 
 from jsdectrl.baselines.registry import NAMES, make_policy
-from jsdectrl.baselines.searched import Searched
+from jsdectrl.baselines.searched import Searched, without_curve
 from jsdectrl.errors import InputError, SolveError
 from jsdectrl.experiments.cost_table import cost_table, simulation_warnings
 from jsdectrl.model.checks import as_count, as_key, check_choice
@@ -171,10 +171,7 @@ def compare(
             if isinstance(policy, str):
                 policy = jax.block_until_ready(make_policy(policy, problem, key, progress))
                 seconds[name] = time.perf_counter() - start
-            built[name], bare[name] = (
-                policy,
-                policy.policy if isinstance(policy, Searched) else policy,
-            )
+            built[name], bare[name] = policy, without_curve(policy)
             # All take the steps that the hardest needs, and so share their noise.
             resolution = refined(problem, bare[name], resolution)
     for done, name in enumerate(given):

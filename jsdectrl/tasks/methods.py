@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from jsdectrl.baselines import registry
-from jsdectrl.baselines.searched import Searched
+from jsdectrl.baselines.searched import Searched, without_curve
 from jsdectrl.control.policies.filtering import FilterPolicy
 from jsdectrl.control.solve import hjb_policy
 from jsdectrl.control.training.descent import train
@@ -44,7 +44,7 @@ def run_method(
     else:
         policy = registry.make_policy(name, problem, key, progress)
     episodes = int(policy.rollouts[-1]) if isinstance(policy, Searched) else 0
-    policy = policy.policy if isinstance(policy, Searched) else policy
+    policy = without_curve(policy)
     sees_state = observe == "state" or name == "idle"
     return Found(policy if sees_state else FilterPolicy(problem, policy), episodes)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jsdectrl.baselines.searched import Searched
+from jsdectrl.baselines.searched import without_curve
 from jsdectrl.control.campaigns.effort import effort_curve
 from jsdectrl.errors import AccuracyWarning
 from jsdectrl.experiments.comparison import compare
@@ -78,7 +78,8 @@ def study_problem(
             reused = paths if work * paths < _WORK_OF_COMPILING else few
             curve = _effort_rows(problem, key, reused, resolution, progress)
         progress("Recording trajectories", 0, 0)
-        settled = refined(problem, _bare(comparison.policies[name]), resolution)
+        bare = {method: without_curve(policy) for method, policy in comparison.policies.items()}
+        settled = refined(problem, bare[name], resolution)
         settled = settled._replace(settled=True, expected=(np.nan, np.nan))
         trajectories = record_trajectories(
             problem, comparison.policies[name], key=key, paths=few, resolution=settled, ids=ids
@@ -100,7 +101,6 @@ def study_problem(
         "warnings": [*inaccurate, *comparison.warnings],
         "versions": versions(),
     }
-    bare = {name: _bare(policy) for name, policy in comparison.policies.items()}
     return Study(results, comparison.policies[name], bare, trajectories)
 
 
@@ -118,10 +118,6 @@ def accuracy_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", AccuracyWarning)
         yield inaccurate
     inaccurate += dict.fromkeys(str(w.message) for w in caught if w.category is AccuracyWarning)
-
-
-def _bare(policy: Policy) -> Policy:
-    return policy.policy if isinstance(policy, Searched) else policy
 
 
 def _affordable_paths(work: int) -> int:
