@@ -16,7 +16,6 @@ import scipy.sparse as sp
 import jsdectrl as jc
 from jsdectrl.io.saved import is_saved
 from jsdectrl.io.saving import kinds
-from jsdectrl.io.saving import values as encoding
 from jsdectrl.io.saving.archive import INDEX
 from jsdectrl.io.saving.kinds import KINDS
 from jsdectrl.model.growing.process import Growing
@@ -83,7 +82,6 @@ def test_an_earlier_file_opens_after_attributes_are_added_and_renamed(path, monk
     before = jc.load(FOLDER / "solution.jsd").policy
     later = kinds._module(Later, "times=nodes gain offset bounds delay notes")
     monkeypatch.setitem(KINDS, "linear_policy", later)
-    monkeypatch.setitem(encoding._NAMES, Later, "linear_policy")
     policy = jc.load(FOLDER / "solution.jsd").policy
     assert (policy.delay, policy.notes) == (2.5, ())
     np.testing.assert_array_equal(policy.nodes, before.times)

@@ -14,6 +14,7 @@ from jsdectrl.report.text import counted
 
 @options.with_log_options
 def act(
+    context: typer.Context,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A folder that guide wrote.")],
     log: Annotated[
         Path, typer.Argument(metavar="NEW_LOG", help="The posts since, or example-forum-later.")
@@ -43,8 +44,10 @@ def act(
       jsdectrl act out today.csv --remember > controls.csv
       jsdectrl act out today.csv --at 2025-04-17T09:00Z
     """
+    from jsdectrl.numerics.host import on_host
     from jsdectrl.workflows import act as acting
 
+    context.with_resource(on_host())
     controller, source = acting.load_controller(folder), options.log_path(log)
     if isinstance(controller, acting.Allocation):
         nudging.act(controller, folder, source, reading, nudges, at, opt_out, as_json=as_json)

@@ -74,9 +74,10 @@ def fit(
     from jsdectrl.io.logs import read_log
     from jsdectrl.io.saved import save
     from jsdectrl.learning.cascades.fit import fit_propagation
+    from jsdectrl.numerics.host import on_host
     from jsdectrl.workflows.fit import fit_log
 
-    with terminal.showing_progress() as progress:
+    with terminal.showing_progress() as progress, on_host():
         progress("Reading", 0, 0)
         posts = read_log(source, **reading)
         fitting |= nudging.fit_option(nudges, posts, assume_random, model)
@@ -85,8 +86,8 @@ def fit(
         else:
             fitted = fit_log(posts, fitting, progress)
         summary = fitted.summary()
-    if output is not None:
-        save(output, fitted)
+        if output is not None:
+            save(output, fitted)
     terminal.warn(*summary["warnings"])
     if as_json:
         terminal.print_json(summary)

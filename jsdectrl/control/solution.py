@@ -9,12 +9,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.errors import AccuracyWarning, SolveError, Status
 from jsdectrl.model.checks import concrete
-from jsdectrl.numerics.ode import MOST_STEPS
 
 _FAILURES = {
     Status.DIVERGED: "The cost is not finite: the state grows faster than the controlled users can "
     "hold it. Shorten the horizon, control more users, or weaken the network.",
-    Status.OUT_OF_STEPS: f"The dense solver did not reach time 0 in {MOST_STEPS:,} steps: the cost "
+    Status.OUT_OF_STEPS: "The dense solver ran out of steps before it reached time 0: the cost "
     'diverges, or the rates are too fast for the horizon. Use method="sparse", or shorten it.',
     Status.NO_FIXED_POINT: "The sparse solver did not converge: the mean state is unstable or "
     'nearly so. Use method="dense", control more users, lower rho, or shorten the horizon.',

@@ -17,7 +17,7 @@ from jsdectrl.learning.activity.posterior import Shrinkage
 from jsdectrl.learning.activity.uncertainty import StandardErrors, standard_errors
 from jsdectrl.learning.history import PerEvent, PerUser
 from jsdectrl.learning.opinion.averages import Addressed, Smoothing
-from jsdectrl.learning.opinion.filter import constant, filter_opinions
+from jsdectrl.learning.opinion.filter import Filtered, constant, run_filter
 from jsdectrl.learning.response.result import Response
 from jsdectrl.learning.summary import FitSummary, Holdout, Settings
 from jsdectrl.model.checks import check_choice
@@ -296,5 +296,17 @@ class Fitted:
     def _filtered(self, model: Opinion, t: float) -> PerUser:
         if self.sequences is not None and self.sequences.any():
             return constant("base", model.base, model.users)
-        noise, options = self.measurement_noise or 0.0, {"base_spread": self.base_spread}
-        return filter_opinions(model, noise, self.events, t, addressed=self.addressed, **options)[0]
+        belief = self.filtered_until(float(t)).belief(t, self.base_spread)
+        return belief.base + belief.deviation
+
+    def filtered_until(self, t: float) -> Filtered:
+        """The opinion filter along the log. Its form may change between releases."""
+        return self._filtered_log if t >= self.events.horizon else self._run_filter(t)
+
+    @cached_property
+    def _filtered_log(self) -> Filtered:
+        return self._run_filter(self.events.horizon)
+
+    def _run_filter(self, t: float) -> Filtered:
+        noise = self.measurement_noise or 0.0
+        return run_filter(self._opinion_model(), noise, self.events, t, self.addressed)

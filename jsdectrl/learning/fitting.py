@@ -148,6 +148,7 @@ def fit(
             "shrinkage": asdict(found.shrinkage),
             "opinion_stderr": opinions and opinions.stderr,
             "opinion_parts": opinions and opinions.parts,
+            "opinion_mode": opinions and opinions.mode,
         },
     )
 

@@ -80,7 +80,7 @@ class History:
 
     def total(self, values: PerEvent) -> PerUser:
         """The sum over each user's posts."""
-        return np.bincount(self.users, values, self.population).astype(np.float64)
+        return np.bincount(self.users, values, self.population).astype(np.float64, copy=False)
 
     def first_from(self, users: Indices, ticks: Indices) -> Indices:
         """Each user's first post at the tick or after it, or else one past that user's last."""

@@ -89,6 +89,14 @@ class Structure(TypedDict):
     posts: int
 
 
+class PosteriorMode(TypedDict):
+    """The opinions' `Hyperparameters`, the covariance of their logarithms, and the factor on κ."""
+
+    values: list[float]
+    covariance: list[list[float]]
+    shrinkage: float
+
+
 class Settings(TypedDict):
     """Where a fit's edges came from, what it chose, and the further options that it was `given`."""
 
@@ -99,6 +107,7 @@ class Settings(TypedDict):
     opinion_stderr: dict[str, float] | None
     given: NotRequired[dict[str, Any]]
     opinion_parts: NotRequired[dict[str, PartScore] | None]
+    opinion_mode: NotRequired[PosteriorMode | None]
 
 
 class FitSummary(TypedDict):

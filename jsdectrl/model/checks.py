@@ -12,6 +12,7 @@ from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from jsdectrl.errors import InputError
+from jsdectrl.numerics.host import namespace, placed
 
 Sign = Literal["any", "positive", "not negative"]
 Numbers = ArrayLike | Sequence[Any]
@@ -30,9 +31,7 @@ def as_array(name: str, value: Any, sign: Sign = "any") -> Float[Array, "..."]:
     try:
         if value is None or isinstance(value, str):
             raise TypeError
-        # A constant stays visible under the caller's `jit`, so that it can be checked.
-        with jax.ensure_compile_time_eval():
-            array = _as_floats(value)
+        array = as_floats(value)
     except (TypeError, ValueError):
         raise InputError(
             f"{name} must be a number or an array of numbers, not {value!r:.60}."
@@ -47,12 +46,13 @@ def as_array(name: str, value: Any, sign: Sign = "any") -> Float[Array, "..."]:
     return array
 
 
-def _as_floats(value: Any) -> Float[Array, "..."]:
-    if isinstance(value, np.ndarray | float | int) and not np.iscomplexobj(value):
-        # Converted by JAX, every new shape would compile a program.
+def as_floats(value: Any) -> Float[Array, "..."]:
+    """Numbers in JAX's present precision. A constant stays visible under the caller's `jit`."""
+    if namespace(value) is np and (array := np.asarray(value)).dtype.kind in "biuf":
         with np.errstate(over="ignore"):
-            return jax.device_put(np.array(value, jnp.result_type(float)))
-    return jnp.asarray(value, dtype=float)
+            return placed(np.array(array, jnp.result_type(float)))
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(value, dtype=float)
 
 
 def _refuse_entries(name: str, values: np.ndarray, bad: np.ndarray, rule: str, cure: str) -> None:
@@ -89,13 +89,15 @@ def check_per_user(name: str, shape: tuple[int, ...], users: int | None) -> None
 def as_mask(name: str, value: Any, users: int) -> Bool[Array, " users"]:
     """One truth value for each user."""
     with jax.ensure_compile_time_eval():
-        mask = jnp.asarray(value)
+        xp = namespace(value)
+        mask = xp.asarray(value)
         if mask.dtype != bool or mask.shape not in ((), (users,)):
             raise InputError(
                 f"{name} has type {mask.dtype} and shape {mask.shape}. Give a boolean mask "
                 f"with one entry for each of the {users} users, not a list of their numbers."
             )
-        return jnp.broadcast_to(mask, users)
+        mask = xp.broadcast_to(mask, users)
+        return placed(mask.copy()) if xp is np else mask
 
 
 def as_count(name: str, value: Any, least: int = 1) -> int:

@@ -4,15 +4,23 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import Numbers, as_mask, as_per_user, as_scalar, check_per_user, concrete
+from jsdectrl.model.checks import (
+    Numbers,
+    as_floats,
+    as_mask,
+    as_per_user,
+    as_scalar,
+    check_per_user,
+    concrete,
+)
 from jsdectrl.model.objectives import Objective
 from jsdectrl.model.process import Model, Vector
 from jsdectrl.model.schedule import Varying, change_rate
+from jsdectrl.numerics.host import namespace, placed
 
 Bounds = tuple[Float[Array, " #users"], Float[Array, " #users"]]
 
@@ -78,7 +86,7 @@ class Problem(eqx.Module):
     @property
     def initial_state(self) -> Vector:
         """x0, with one entry a user."""
-        return jnp.broadcast_to(self.x0, self.users)
+        return namespace(self.x0).broadcast_to(self.x0, self.users)
 
     @property
     def visible_horizon(self) -> float | None:
@@ -101,11 +109,12 @@ class Problem(eqx.Module):
 
     def admissible(self, u: Vector) -> Vector:
         """The control that is applied when a policy asks for u."""
+        xp = namespace(u, self.bounds, self.controlled)
         if self.bounds is not None:
             # Unlike clip, this keeps the whole gradient on a bound, where training may start.
             lowest, highest = self.bounds
-            u = jnp.where(u < lowest, lowest, jnp.where(u > highest, highest, u))
-        return u if self.controlled is None else jnp.where(self.controlled, u, 0)
+            u = xp.where(u < lowest, lowest, xp.where(u > highest, highest, u))
+        return u if self.controlled is None else xp.where(self.controlled, u, 0)
 
 
 def check_problem(problem: Any) -> None:
@@ -120,11 +129,10 @@ def check_problem(problem: Any) -> None:
 def _as_bounds(bounds: Any, users: int) -> Bounds:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InputError("bounds must be a pair (lowest, highest), with None for an open side.")
-    with jax.ensure_compile_time_eval():
-        lowest, highest = (
-            jnp.asarray(open_end if side is None else side, dtype=float)
-            for side, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
-        )
+    lowest, highest = (
+        as_floats(open_end if side is None else side)
+        for side, open_end in zip(bounds, (-np.inf, np.inf), strict=True)
+    )
     for side in lowest, highest:
         check_per_user("A side of bounds", side.shape, users)
     low, high = concrete(lowest), concrete(highest)
@@ -139,7 +147,7 @@ def _check_start(model: Model, x0: Float[Array, " #users"]) -> None:
         return
     given = np.broadcast_to(given, model.users)[:, None]
     with jax.ensure_compile_time_eval():
-        allowed = concrete(model.confine(jnp.asarray(given)))
+        allowed = concrete(model.confine(placed(given)))
     if allowed is not None and (outside := given[allowed != given]).size:
         raise InputError(
             f"x0 holds {outside[0]:g}, which the state of a {type(model).__name__} cannot be. "

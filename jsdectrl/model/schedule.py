@@ -21,6 +21,7 @@ from jsdectrl.model.checks import (
     untraceable,
 )
 from jsdectrl.numerics.curves import LEAST_NODES
+from jsdectrl.numerics.host import is_traced, to_host
 
 Time = Float[Array, ""] | float
 
@@ -52,10 +53,11 @@ class Schedule(eqx.Module):
 
     def __call__(self, t: Time) -> Float[Array, " *users"]:
         t = jnp.asarray(t) if self.period is None else jnp.mod(t, self.period)
-        after = jnp.clip(jnp.searchsorted(self.times, t), 1, len(self.times) - 1)
-        start, end = self.times[after - 1], self.times[after]
+        times, values = jnp.asarray(self.times), jnp.asarray(self.values)
+        after = jnp.clip(jnp.searchsorted(times, t), 1, len(times) - 1)
+        start, end = times[after - 1], times[after]
         share = jnp.clip((t - start) / (end - start), 0, 1)
-        return (1 - share) * self.values[after - 1] + share * self.values[after]
+        return (1 - share) * values[after - 1] + share * values[after]
 
 
 class _Function(eqx.Module):
@@ -80,7 +82,10 @@ def as_varying(name: str, value: Any, users: int | None, sign: Sign = "any") -> 
         as_array(name, value.values, sign)
     function: Any = value if isinstance(value, eqx.Module) else _Function(value)  # pyright: ignore
     try:
-        shape = jax.eval_shape(lambda t: function(t), jnp.zeros(())).shape
+        if _runs_on_host(function):
+            shape = to_host(function)(0.0).shape
+        else:
+            shape = jax.eval_shape(lambda t: function(t), jnp.zeros(())).shape
     except jax.errors.JAXTypeError as error:
         raise untraceable(name) from error
     check_per_user(name, shape, users)
@@ -97,9 +102,16 @@ def sampled(value: Varying, horizon: float, count: int) -> Float[np.ndarray, "ti
     if not callable(value):
         seen = concrete(value)
         return None if seen is None else seen.reshape(1, -1)
+    times = np.linspace(0, horizon, count)
+    if _runs_on_host(value):
+        return np.reshape(list(map(to_host(value), times)), (count, -1))
     with jax.ensure_compile_time_eval():
-        seen = concrete(jax.vmap(value)(jnp.asarray(np.linspace(0, horizon, count))))
+        seen = concrete(jax.vmap(value)(jnp.asarray(times)))
     return None if seen is None else seen.reshape(count, -1)
+
+
+def _runs_on_host(function: object) -> bool:
+    return getattr(function, "runs_on_host", False) and not is_traced(function)
 
 
 def check_course(name: str, value: Varying, horizon: float, sign: Sign = "any") -> None:
@@ -115,11 +127,14 @@ def change_rate(value: Varying, horizon: float) -> float:
     if (own := getattr(value, "change_rate", None)) is not None:
         return own()
     values = sampled(lambda t: jnp.ravel(value(t))[:64], horizon, 4099)
-    if values is None:
-        return 0.0
+    return 0.0 if values is None else angular_frequency(values, horizon)
+
+
+def angular_frequency(values: Float[np.ndarray, "times columns"], length: float) -> float:
+    """That of the fastest column, from its values at even times over this length of time."""
     span = np.ptp(values, axis=0)
     travelled = np.abs(np.diff(values, axis=0)).sum(axis=0)
-    return float(np.pi * np.max(travelled / np.where(span > 0, span, 1)) / horizon)
+    return float(np.pi * np.max(travelled / np.where(span > 0, span, 1)) / length)
 
 
 def next_corner(parameters: Sequence[Varying], t: Time) -> Float[Array, ""]:

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
+from jsdectrl.numerics.host import namespace
+
 # Not a NumPy array, which JAX would keep in the precision of its first use.
 _GAUSS_POINTS = 0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5
 LEAST_NODES = 4
@@ -27,22 +29,32 @@ class Curve(eqx.Module):
     values: PyTree[Float[Array, "nodes ..."]]
 
     def __call__(self, t: Float[ArrayLike, ""]) -> Any:
-        return _interpolated(self.times, self.values, t)
+        interpolated = _interpolated if namespace(self, t) is np else _compiled
+        return interpolated(self.times, self.values, t)
 
 
-@jax.jit
 def _interpolated(times: Float[Array, " nodes"], values: PyTree, t: Float[Array, ""]) -> PyTree:
-    t = jnp.clip(t, times[0], times[-1])
-    interval = jnp.clip(jnp.sum(times <= t) - 1, 0, len(times) - 2)
+    xp = namespace(times, t)
+    t = xp.clip(t, times[0], times[-1])
+    interval = xp.clip(xp.sum(times <= t) - 1, 0, len(times) - 2)
     first, weights = stencil(times, interval, t - _row(times, interval))
     return jax.tree.map(
-        lambda rows: reduce(jnp.add, (weights[k] * _row(rows, first + k) for k in range(4))), values
+        lambda rows: reduce(xp.add, (weights[k] * _row(rows, first + k) for k in range(4))), values
     )
+
+
+_compiled = jax.jit(_interpolated)
 
 
 def _row(rows: Array, index: Array) -> Array:
     """`rows[index]`, without the handling of negative indices, which slows compiling."""
-    return jax.lax.dynamic_index_in_dim(rows, index, keepdims=False, allow_negative_indices=False)
+    return _rows(rows, index, 1).squeeze(0)
+
+
+def _rows(rows: Array, first: Array, count: int) -> Array:
+    if namespace(rows, first) is np:
+        return rows[first : first + count]
+    return jax.lax.dynamic_slice_in_dim(rows, first, count, allow_negative_indices=False)
 
 
 def stencil(
@@ -52,20 +64,21 @@ def stencil(
 
     Where rounding has left no four distinct times in a row, the weights are those of a line.
     """
+    xp = namespace(times, interval, offset)
     # With the ends doubled, they are corners too.
-    padded = jnp.concatenate([times[:1], times[:1], times, times[-1:], times[-1:]])
-    around = jax.lax.dynamic_slice_in_dim(padded, interval, 6, allow_negative_indices=False)
+    padded = xp.concatenate([times[:1], times[:1], times, times[-1:], times[-1:]])
+    around = _rows(padded, interval, 6)
     apart = around[1:] > around[:-1]
     fits = apart[:3] & apart[1:4] & apart[2:]
-    start = jnp.where(fits[1], 1, jnp.where(fits[2], 2, 0))
-    first = jnp.clip(interval + start - 2, 0, len(times) - 4)
-    nodes = jax.lax.dynamic_slice_in_dim(times, first, 4, allow_negative_indices=False)
+    start = xp.where(fits[1], 1, xp.where(fits[2], 2, 0))
+    first = xp.clip(interval + start - 2, 0, len(times) - 4)
+    nodes = _rows(times, first, 4)
     gaps, place = nodes[:, None] - nodes, first + np.arange(4) - interval
     # A line is the Lagrange polynomial of the interval's own two nodes.
     used = fits.any() | (place == 0) | (place == 1)
-    factors = (offset + (around[2] - nodes)) / jnp.where(gaps == 0, 1, gaps)
-    weights = jnp.prod(jnp.where((gaps == 0) | ~used, 1, factors), axis=1)
-    return first, jnp.where(apart[2], weights * used, place == 1)
+    factors = (offset + (around[2] - nodes)) / xp.where(gaps == 0, 1, gaps)
+    weights = xp.prod(xp.where((gaps == 0) | ~used, 1, factors), axis=1)
+    return first, xp.where(apart[2], weights * used, place == 1)
 
 
 def interval_stencils(

@@ -1,7 +1,6 @@
 """Exponential integrators (Hochbruck and Ostermann, 2010) of `y' = −κ y + f`, for any step."""
 
 import math
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,23 +9,31 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jsdectrl.numerics.curves import interval_stencils
+from jsdectrl.numerics.host import namespace
 
 # Shares of an interval, at which the values of a cubic give its coefficients.
 _POINTS = 0.0, 0.25, 0.75, 1.0
 
 
-@partial(jax.jit, static_argnums=1)
 def phi(z: Float[Array, " *shape"], order: int) -> Float[Array, " *shape"]:
     """`∫₀¹ exp(−z (1 − s)) s^(order − 1) / (order − 1)! ds`, free of cancellation near 0."""
-    small = jnp.abs(z) < 0.5
-    near, far = jnp.where(small, z, 0), jnp.where(small, 1, z)
-    series = jnp.zeros_like(z)
+    return _phi(z, order) if isinstance(z, np.ndarray | np.generic) else _compiled_phi(z, order)
+
+
+def _phi(z: Any, order: int) -> Any:
+    xp = namespace(z)
+    small = xp.abs(z) < 0.5
+    near, far = xp.where(small, z, 0), xp.where(small, 1, z)
+    series = xp.zeros_like(z)
     for k in reversed(range(13 if z.dtype == jnp.float64 else 7)):
         series = 1 / math.factorial(k + order) - near * series
-    closed = jnp.exp(-far)
+    closed = xp.exp(-far)
     for k in range(order):
         closed = (1 / math.factorial(k) - closed) / far
-    return jnp.where(small, series, closed)
+    return xp.where(small, series, closed)
+
+
+_compiled_phi = jax.jit(_phi, static_argnums=1)
 
 
 def relax(

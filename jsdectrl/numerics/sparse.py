@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.sparse import BCSR
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Int
+
+from jsdectrl.numerics.host import placed
 
 # From this many columns on, a block-diagonal matrix beats the two transposes that fold a batch in.
 _WIDE = 16
@@ -40,8 +41,7 @@ def make_pattern(
     order = np.argsort(columns, kind="stable")
     column_starts = np.r_[0, np.cumsum(np.bincount(columns, minlength=size))]
     parts = rows, columns, row_starts, order, rows[order], column_starts
-    with jax.ensure_compile_time_eval():
-        return Pattern(*(jax.device_put(part.astype(np.int32)) for part in parts))
+    return Pattern(*(placed(part.astype(np.int32)) for part in parts))
 
 
 def ranges(starts: Int[np.ndarray, " n"], counts: Int[np.ndarray, " n"]) -> Int[np.ndarray, " sum"]:
@@ -66,6 +66,8 @@ def product(
 
 
 def _multiply(weights: Array, x: Array, *indices: Array, transposed: bool) -> Array:
+    from jax.experimental.sparse import BCSR  # Slow to import, and a fit never needs it.
+
     pattern, size = Pattern(*indices), x.shape[0]
     if x.shape[1] == 1:
         # The native kernel is several times slower than a scatter on one vector.

@@ -12,7 +12,8 @@ from jsdectrl.io.logs import read_log
 from jsdectrl.io.reading.columns.headers import USUAL
 from jsdectrl.io.reading.columns.times import parse_time
 from jsdectrl.io.saved import load, save
-from jsdectrl.workflows.guide import CONTROLLER
+
+CONTROLLER = "controller.jsd"
 
 
 def load_controller(folder: Path) -> Controller | Allocation:

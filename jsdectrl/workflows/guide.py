@@ -13,6 +13,7 @@ from jsdectrl.io.saved import save
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.page import write_report
+from jsdectrl.workflows.act import CONTROLLER
 from jsdectrl.workflows.fit import describe_source, fit_log, for_growth, open_log_or_fit
 from jsdectrl.workflows.forecast import forecast
 from jsdectrl.workflows.goal import Goal
@@ -20,7 +21,7 @@ from jsdectrl.workflows.intervals import cost_intervals
 from jsdectrl.workflows.problem import build_problem, resolve_goal
 from jsdectrl.workflows.study import accuracy_warnings, study_problem
 
-POLICY, CONTROLLER = "policy.jsd", "controller.jsd"
+POLICY = "policy.jsd"
 
 
 def guide(

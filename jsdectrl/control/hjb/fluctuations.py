@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
-from jax.scipy.stats import norm
+from jax.scipy.special import gammaln, ndtr
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdectrl.control.hjb.centred import Centred
@@ -31,7 +30,7 @@ class Distribution(NamedTuple):
     def tail(self, z: Table) -> tuple[Table, Table, Table]:
         """The means of 1, Z and Z², each counted only where Z is above z."""
         if (k := self.shape) is None:
-            chance, density = norm.sf(z), norm.pdf(z)
+            chance, density = ndtr(-z), jnp.exp(-(z**2) / 2) / (2 * jnp.pi) ** 0.5
             return chance, density, chance + z * density
         x = k + z * jnp.sqrt(k)
         inside, chance = (x > _TINY) & (x < _FARTHEST), 1.0 * (x <= _TINY)

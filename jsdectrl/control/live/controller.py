@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,7 @@ from jsdectrl.control.live.intake import Intake, SeenPosts
 from jsdectrl.control.live.planner import Estimate, Planner
 from jsdectrl.control.live.receding_horizon import RecedingHorizon
 from jsdectrl.control.live.state import restore, saved_policy, saved_state
+from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.errors import InputError
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.history import PerUser
@@ -50,6 +52,20 @@ class Controller:
         solution = self._planner.solve(0.0, first)
         solution.check()
         self._loop = RecedingHorizon(tracker, solution.policy, first)
+
+    @classmethod
+    def _with_plan(
+        cls, fitted: Fitted, problem: Problem, interval: float | None, policy: LinearPolicy
+    ) -> Self:
+        """The same, for a caller that has already solved the problem."""
+        if problem.model.describe().growth is not None:
+            return cls(fitted, problem, interval=interval)
+        self = cls.__new__(cls)
+        self._prepare(fitted, problem, interval)
+        tracker = self._initial_tracker(fitted.events.horizon)
+        unclipped = replace(policy, bounds=None, floor=None)
+        self._loop = RecedingHorizon(tracker, unclipped, Estimate.of(tracker, self.start))
+        return self
 
     def _prepare(self, fitted: Fitted, problem: Problem, interval: float | None) -> None:
         check_problem(problem)

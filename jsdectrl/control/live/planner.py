@@ -8,19 +8,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jsdectrl.control.hjb.method import choose_method
 from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.control.solution import Solution
-from jsdectrl.control.solve import plan
 from jsdectrl.errors import InputError
 from jsdectrl.learning.history import PerUser
 from jsdectrl.learning.tracker import Tracker
+from jsdectrl.model.hawkes.base_rate import BaseRate, Rates
 from jsdectrl.model.hawkes.kernel import Scale, fade_integral
 from jsdectrl.model.problem import Problem
-from jsdectrl.model.process import Vector
 from jsdectrl.numerics.curves import Curve
+from jsdectrl.numerics.host import to_host
 from jsdectrl.numerics.relaxation import phi
 
 _TOLERATED_ERROR = 0.1
@@ -50,6 +49,8 @@ class Planner:
 
     def __init__(self, problem: Problem, interval: float) -> None:
         self.problem, self.interval, self.horizon = problem, interval, float(problem.horizon)
+        # Only a solve needs JAX.
+        self._on_host = to_host(problem, widen=False)
         parts = (model := problem.model).describe()
         if parts.activity is None or parts.guided is None or parts.network is None:
             raise InputError(
@@ -63,16 +64,22 @@ class Planner:
         self._network = self.scale if self.opinion is None else parts.network.to_scipy(np.float64)
         if parts.opinion is not None:
             parts.opinion.one_decay("The live controller")
-        self._decay, self._method = float(parts.guided.decay), choose_method(problem)
+        self._decay = float(parts.guided.decay)
+        self._method: Any = None
         self.rates = lru_cache(maxsize=4)(self._rates)
 
     def _rates(self, t: float) -> PerUser:
-        base = self.activity.base
-        rates = _base_at(base, np.array(t)) if callable(base) else base
+        base = self.activity.base_rate
+        compiled = callable(self.activity.base) and not base.runs_on_host
+        rates = _base_at(base, np.array(t)) if compiled else base.in_float64(t)
         return np.broadcast_to(np.asarray(rates, np.float64), self.problem.users)
 
     def solve(self, t: float, now: Estimate) -> Solution:
         """Plan from time t to the horizon. The policy is not clipped to the bounds."""
+        # The solvers are slow to import, and most calls of a controller never plan again.
+        from jsdectrl.control.solve import choose_method, plan
+
+        self._method = self._method or choose_method(self.problem)
         state, intensity, base = (jnp.asarray(values, float) for values in now[:3])
         model = self.problem.model.observed(intensity)
         if self.opinion is not None:
@@ -95,14 +102,22 @@ class Planner:
             lowest = -self._decay * now.base - own * self.scale.fade(length) / self.scale.integral(
                 length
             )
-        arguments: Any = (
-            np.array([t, length, self._decay]),
-            now.state,
-            now.excitation,
-            self._drift(now),
-            lowest,
-        )
-        return np.where(now.present, _held(self.problem, policy, *arguments), np.float64(0))
+        held: Any = np.maximum(self._held(to_host(policy, widen=False), t, length, now), lowest)
+        return np.where(now.present, self._on_host.admissible(held), 0.0)
+
+    def _held(self, policy: Any, t: float, length: float, now: Estimate) -> PerUser:
+        """The constant control that takes each user where continuous feedback would.
+
+        Holding the feedback's first value would overshoot once gain × interval passes 1, and
+        diverge from 2 on.
+        """
+        middle: Any = np.float64(t + length / 2)
+        gain = Curve(policy.times, policy.gain)(middle)
+        rates: Any = np.r_[self._decay, self._decay + (gain if gain.ndim == 1 else gain.diagonal())]
+        alone, guided = np.split(np.asarray(phi(rates * length, 1)), [1])
+        ratio = guided / alone
+        feedback = policy(middle, now.state, list(now.excitation))
+        return ratio * feedback + (ratio - 1) * self._drift(now)
 
     def expected(self, policy: LinearPolicy, t: float, planned: Estimate) -> Estimate:
         """The state that the plan expects one interval after t, to first order."""
@@ -129,7 +144,7 @@ class Planner:
 
     def is_stale(self, policy: LinearPolicy, t: float, now: Estimate, planned: Estimate) -> bool:
         """Whether the drift that feedback does not answer has strayed by a tenth of the control."""
-        if self._method.name == "dense":
+        if policy.gain.ndim == 3:
             seen = now.excitation if self.opinion is None else planned.excitation
             planned = planned._replace(state=now.state, excitation=seen)
         lasting = self._smoothed(now, planned, lambda s: self._decay / (self._decay + s.decay))
@@ -167,28 +182,5 @@ class Planner:
 
 
 @eqx.filter_jit
-def _base_at(base: Callable[[Array], Vector], t: Float[np.ndarray, ""]) -> Vector:
+def _base_at(base: BaseRate, t: Float[np.ndarray, ""]) -> Rates:
     return base(jnp.asarray(t, float))
-
-
-@eqx.filter_jit
-def _held(
-    problem: Problem,
-    policy: LinearPolicy,
-    numbers: Float[Array, " 3"],
-    x: Vector,
-    excitation: Float[Array, "scales-1 users"],
-    drift: Vector,
-    lowest: Vector,
-) -> Vector:
-    """The constant control that takes each user where continuous feedback would.
-
-    Holding the feedback's first value would overshoot once gain × interval passes 1, and diverge
-    from 2 on.
-    """
-    t, length, decay = numbers
-    gain = Curve(policy.times, policy.gain)(t + length / 2)
-    gain = gain if gain.ndim == 1 else jnp.diagonal(gain)
-    ratio = phi((decay + gain) * length, 1) / phi(decay * length, 1)
-    held = ratio * policy(t + length / 2, x, list(excitation)) + (ratio - 1) * drift
-    return problem.admissible(jnp.maximum(held, lowest))

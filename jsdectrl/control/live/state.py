@@ -8,11 +8,11 @@ from collections.abc import Iterator, Mapping
 from itertools import product
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jsdectrl.control.live.receding_horizon import RecedingHorizon
 from jsdectrl.control.policies.linear import LinearPolicy, ScaleFeedback
+from jsdectrl.model.checks import as_floats
 
 
 class Entry(NamedTuple):
@@ -85,10 +85,8 @@ def saved_policy(state: Mapping[str, np.ndarray]) -> LinearPolicy:
     """The policy that a state holds."""
     scales: list[ScaleFeedback] = []
     while (keys := [key.format(len(scales) + 1) for key in EACH_FEEDBACK])[0] in state:
-        scales.append(ScaleFeedback(*(jnp.asarray(state[key], float) for key in keys)))
-    times, gain, offset = (
-        jnp.asarray(state[f"policy_{key}"], float) for key in ("times", "gain", "offset")
-    )
+        scales.append(ScaleFeedback(*(as_floats(state[key]) for key in keys)))
+    times, gain, offset = (as_floats(state[f"policy_{key}"]) for key in ("times", "gain", "offset"))
     return LinearPolicy(times, gain, offset, scales=tuple(scales) or None)
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jsdectrl.errors import InputError
@@ -12,6 +13,7 @@ from jsdectrl.model.problem import Bounds
 from jsdectrl.model.process import Vector
 from jsdectrl.model.schedule import Time
 from jsdectrl.numerics.curves import Curve
+from jsdectrl.numerics.host import namespace
 
 Gain = Float[Array, "nodes users"] | Float[Array, "nodes users users"]
 
@@ -65,7 +67,8 @@ class LinearPolicy(Policy):
 
     def __call__(self, t: Time, x: Vector, excitation: Sequence[ArrayLike] | None = None) -> Vector:
         """The control. `excitation` is that of the further time scales: by default, their mean."""
-        x, users = jnp.asarray(x), self.offset.shape[1]
+        xp = namespace(self, t, x, excitation)
+        x, users = xp.asarray(x), self.offset.shape[1]
         if x.shape != (users,):
             raise InputError(
                 f"x has shape {x.shape}. Give one entry for each of the {users} users, and use "
@@ -76,13 +79,13 @@ class LinearPolicy(Policy):
         gain, offset, scales, inflow = Curve(self.times, tables)(t)
         u, own, lasting = -(_times(gain, x) + offset), _diagonal(gain), x
         for k, (answer, mean) in enumerate(scales):
-            z = mean if excitation is None else jnp.asarray(excitation[k])
+            z = mean if excitation is None else xp.asarray(excitation[k])
             u = u - _times(answer, z - mean)
             # The part of a spike that the policy lets fade by itself is no distance from the floor.
-            lasting = lasting - jnp.clip(-_diagonal(answer) / jnp.where(own > 0, own, 1), 0, 1) * z
+            lasting = lasting - xp.clip(-_diagonal(answer) / xp.where(own > 0, own, 1), 0, 1) * z
         if self.floor is not None:
             u = u + _relief(u + inflow + own * lasting, self.floor.decay + own, lasting)
-        return u if self.bounds is None else jnp.clip(u, *self.bounds)
+        return u if self.bounds is None else xp.clip(u, *self.bounds)
 
     def with_scales(self, memory: PyTree, excitation: tuple[Vector, ...]) -> PyTree:
         return excitation
@@ -97,14 +100,17 @@ def _relief(at_floor: Vector, rate: Vector, x: Vector) -> Vector:
     That control aims for a depth d below 0. On a path that stops at 0 the Hamiltonian is that of
     rest there, so the velocity is `−rate √(x² + 2 d x)`.
     """
+    xp = namespace(at_floor, rate, x)
     pushes = (at_floor < 0) & (rate > 0)
-    depth = jnp.where(pushes, -at_floor, 1) / jnp.where(pushes, rate, 1)
-    haste = jnp.sqrt((jnp.abs(x) + 2 * depth) / (jnp.abs(x) + _ROUNDED * depth + 1e-30))
-    return jnp.where(pushes, rate * (x + depth - x * haste), 0)
+    depth = xp.where(pushes, -at_floor, 1) / xp.where(pushes, rate, 1)
+    haste = xp.sqrt((xp.abs(x) + 2 * depth) / (xp.abs(x) + _ROUNDED * depth + 1e-30))
+    return xp.where(pushes, rate * (x + depth - x * haste), 0)
 
 
 def _times(gain: Array, x: Vector) -> Vector:
-    return gain * x if gain.ndim == 1 else jnp.matmul(gain, x, precision="highest")
+    if gain.ndim == 1:
+        return gain * x
+    return gain @ x if namespace(gain, x) is np else jnp.matmul(gain, x, precision="highest")
 
 
 def _diagonal(gain: Array) -> Vector:

@@ -11,9 +11,7 @@ from jax.core import Tracer
 
 from jsdectrl.errors import InputError
 from jsdectrl.io.saving.archive import Arrays
-from jsdectrl.io.saving.kinds import KINDS
-
-_NAMES = {kind.type: name for name, kind in KINDS.items()}
+from jsdectrl.io.saving.kinds import KINDS, name_of
 
 
 class UnknownError(Exception):
@@ -34,7 +32,7 @@ def encode(value: Any, arrays: Arrays, place: str) -> Any:
         "biuf"
     ):
         return {"kind": "array", "file": arrays.put(np.asarray(value))}
-    if name := _NAMES.get(type(value)):
+    if name := name_of(type(value)):
         kind = KINDS[name]
         fields = {attribute: field for field, attribute in kind.attributes.items()}
         parts = kind.parts(value) if kind.parts else {key: getattr(value, key) for key in fields}

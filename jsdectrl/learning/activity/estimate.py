@@ -68,7 +68,7 @@ class ActivityFitter:
         auto = summarized(found, recording, self._outages)
         activity = forward_model(auto, found.intensity, log.events.horizon)
         warnings = found.warnings + doubts_about_auto(auto, activity, log.clock)
-        score = log_likelihood(found.terms, found.intensity)
+        score = log_likelihood(found.terms, found.intensity, rates=found.rates)
         return ActivityEstimate(activity, auto, found.shrinkage, score, found.converged, warnings)
 
     def held_out(self, cut: float, share: float) -> tuple[Hawkes, Holdout]:

@@ -3,9 +3,9 @@
 from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
-from scipy.stats import nbinom
 
 from jsdectrl.learning.fitted import Fitted
+from jsdectrl.learning.forecasting.counts import log_chances
 from jsdectrl.learning.forecasting.earlier_fits import EarlierFits
 from jsdectrl.learning.forecasting.prediction import (
     Prediction,
@@ -163,7 +163,7 @@ def _user_variance(tried: list[_Tried], widening: Widening) -> float:
     def log_likelihood(variance: float) -> float:
         laws = (one.prediction.widened(widening._replace(users=variance)) for one in tried)
         return sum(
-            float(nbinom.logpmf(one.by_user, *law.of_users()).sum())
+            float(log_chances(one.by_user, *law.of_users()).sum())
             for one, law in zip(tried, laws, strict=True)
         )
 

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import ndtri, stdtrit
-from scipy.stats import nbinom
+from scipy.special import betainc, betaln, ndtri, stdtrit
 
 from jsdectrl.learning.history import PerUser
 
@@ -29,6 +28,12 @@ def negative_binomial(mean: PerUser, dispersion: PerUser | float) -> tuple[PerUs
     """SciPy's parameters for a variance of `dispersion × mean`."""
     excess = np.maximum(dispersion - 1, 1e-6) + 0 * mean
     return np.maximum(mean, 1e-9) / excess, 1 / (1 + excess)
+
+
+def log_chances(counts: PerUser, size: PerUser, chance: PerUser) -> PerUser:
+    """Under that law. `scipy.stats` takes longer to import than a small forecast takes."""
+    ways = -np.log(size + counts) - betaln(size, counts + 1)
+    return ways + size * np.log(chance) + counts * np.log1p(-chance)
 
 
 class Count(NamedTuple):
@@ -56,7 +61,8 @@ class Count(NamedTuple):
     def chance_up_to(self, count: float) -> float:
         """The distribution function."""
         means = self.mean * level_factors(self.spread, _NODES)
-        return float(nbinom.cdf(count, *negative_binomial(means, self.dispersion)).mean())
+        size, chance = negative_binomial(means, self.dispersion)
+        return float(betainc(size, count // 1 + 1, chance).mean()) if count >= 0 else 0.0
 
     def quantile(self, chance: float) -> float:
         """The least count whose distribution function reaches the chance."""

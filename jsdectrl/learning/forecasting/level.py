@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.signal import lfilter
 
 from jsdectrl.learning.activity.auto.intensity.evaluation import Intensity
+from jsdectrl.numerics.chains import Recurrence
 
 _BINS_A_PERIOD, _MOST_PERIODS, _PERIODS_SCORED = 8, 48, 12
 _MEMORIES = 0.25, 0.5, 1, 2, 4, 8
@@ -63,8 +63,8 @@ def _smoothed(counts: Float[np.ndarray, " bins"]) -> tuple[float, float]:
     totals = np.convolve(counts, np.ones(_BINS_A_PERIOD), "valid")
     rules = [totals]
     for memory in _MEMORIES:
-        recursion = [1], [1, -np.exp(-1 / (memory * _BINS_A_PERIOD))]
-        sums, weights = lfilter(*recursion, [counts, np.ones(len(counts))])
+        smooth = Recurrence(np.full(len(counts), np.exp(-1 / (memory * _BINS_A_PERIOD))))
+        sums, weights = smooth(counts), smooth(np.ones(len(counts)))
         rules.append(_BINS_A_PERIOD * (sums / weights)[_BINS_A_PERIOD - 1 :])
     logs = np.log(np.array(rules) + 0.5)
     errors = np.abs(logs[:, :-_BINS_A_PERIOD] - logs[0, _BINS_A_PERIOD:])

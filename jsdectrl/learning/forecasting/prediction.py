@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy
 from scipy.special import ndtri
-from scipy.stats import nbinom
 
 from jsdectrl.learning.activity.auto.result import rows_a_post
 from jsdectrl.learning.fitted import Fitted
@@ -13,10 +13,8 @@ from jsdectrl.learning.forecasting.counts import TAIL, Count, negative_binomial
 from jsdectrl.learning.forecasting.level import Level, community_level
 from jsdectrl.learning.forecasting.moments import ByBin, Cascades, mean_opinions
 from jsdectrl.learning.history import PerEvent, PerUser
-from jsdectrl.learning.opinion.filter import run_filter
 from jsdectrl.learning.trials.estimates import Interval
 from jsdectrl.model.events import Events
-from jsdectrl.model.opinion.process import Opinion
 
 _NEWCOMER_PERIODS, _LEAST_RECENT_POSTS = 3, 50
 
@@ -85,7 +83,9 @@ class Prediction:
 
     def user_intervals(self) -> tuple[PerUser, PerUser]:
         """The ends of each user's 90% interval."""
-        low, high = (nbinom.ppf(chance, *self.of_users()) for chance in (TAIL, 1 - TAIL))
+        low, high = (
+            scipy.stats.nbinom.ppf(chance, *self.of_users()) for chance in (TAIL, 1 - TAIL)
+        )
         return low, high
 
     def posts_interval(self) -> Interval:
@@ -168,12 +168,11 @@ def _newcomers_share(fitted: Fitted, horizon: float) -> float:
     return float(sum(map(np.sum, new)) / (sum(map(len, new)) + 1))
 
 
-def _addressees_effect(fitted: Fitted, model: Opinion, posts: int) -> float:
+def _addressees_effect(fitted: Fitted, posts: int) -> float:
     """Its mean over the last posts, whose addressees stand in for those to come."""
     if fitted.addressee_effect is None:
         return 0.0
-    events, noise = fitted.events, fitted.measurement_noise or 0.0
-    filtered = run_filter(model, noise, events, events.horizon, fitted.addressed)
+    filtered = fitted.filtered_until(fitted.events.horizon)
     return float(filtered.effects[np.argsort(filtered.marked.order)[-posts:]].mean())
 
 
@@ -185,7 +184,7 @@ def _mean_opinion(fitted: Fitted, posts: ByBin, total: float, horizon: float) ->
     shown = np.sum(posts * mean_opinions(model, fitted.opinion_at(), posts, horizon))
     usual = float(np.mean(np.asarray(model.base)))
     mean = (shown + (total - by_user.sum()) * usual) / total
-    mean += _addressees_effect(fitted, model, max(round(total), _LEAST_RECENT_POSTS))
+    mean += _addressees_effect(fitted, max(round(total), _LEAST_RECENT_POSTS))
     variance, decay = float(np.var(events.marks[known])), float(model.decay)
     counts = np.bincount(events.users[known], minlength=model.users)
     # A user's posts share its unknown base, and the mean of its opinion's course.

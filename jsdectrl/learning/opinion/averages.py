@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from jsdectrl.learning.history import History, Indices
 from jsdectrl.model.events import Events
@@ -67,7 +67,7 @@ class MovingAverage:
             return float(len(errors) / 2 * np.log(errors @ errors + 1e-300))
 
         bounds, options = np.log([_PRIORS, _MEMORIES]), {"ftol": 1e-7, "eps": 1e-5}
-        found = minimize(loss, np.log([3.0, 10.0]), bounds=bounds, options=options)
+        found = scipy.optimize.minimize(loss, np.log([3.0, 10.0]), bounds=bounds, options=options)
         return Smoothing(*np.exp(found.x).tolist())
 
 

@@ -7,6 +7,7 @@ integral over b is exact. That over A takes the edges' posteriors as independent
 variational lower bound on the marginal likelihood (Jordan and others, 1999) in O(entries).
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -60,12 +61,13 @@ class Design:
         network: sp.csr_array,
         duration: float = 1.0,
     ) -> None:
-        self.marked, self._sent = marked, sent
+        self.marked, self._sent, self.has_edges = marked, sent, network.nnz > 0
         self.regressors = Regressors(marked, posts, network)
         self._into, self._source = network.tocoo().coords
         rates = posts.counts[self._source] / duration
         self._traffic = np.bincount(self._into, rates, posts.population)
         self.receiver = self._into[self.regressors.edges]
+        self.rows = self.regressors.rows.astype(np.intp)  # Narrower indices are widened each time.
         self._last: tuple[float, sp.csc_array] | None = None
 
     def matrix(self, decay: float) -> sp.csc_array:
@@ -81,23 +83,86 @@ class Design:
         return share * (into != self._source[edges]), share
 
 
-class Evidence:
-    """The regression of the marks on the influence received, at given hyperparameters."""
+class _Filtering:
+    """What `Evidence` needs of the Kalman filter, which neither τ nor κ changes.
 
-    def __init__(self, design: Design, hyper: Hyperparameters) -> None:
-        self.design, self.hyper, marked = design, hyper, design.marked
-        kept = np.exp(-hyper.decay * marked.gaps), np.exp(-(hyper.sitting_decay or 1) * marked.gaps)
-        self._filter = innovations(kept, (hyper.spread**2, hyper.sitting_spread**2), hyper.noise**2)
-        self._kept = kept
-        self._marks, self._one = differenced(kept[0], marked.marks), 1 - kept[0]
-        self._weighed_one = self._filter.solve(self._one)
-        self._base_precision = hyper.base**-2 + marked.total(self._one * self._weighed_one)
-        self._matrix = design.matrix(hyper.decay)
-        typical, share = design.shares(hyper.decay, design.regressors.edges)
-        self._typical = self._matrix @ typical
-        self._prior = np.append(hyper.influence**2 * share, [1.0, 100.0])
-        shared = [column @ self._weigh(column) for column in (self._typical, self._one)]
-        self._precision = 1 / self._prior + np.append(self._edge_information(kept), shared)
+    Attributes:
+        marks: The differenced marks. `one` and `typical` are the regressors of μ and of α.
+        information: What each user's marks tell of its b.
+    """
+
+    def __init__(self, design: Design, hyper: Hyperparameters, near: "_Filtering | None") -> None:
+        self._design, self._hyper, marked = design, hyper, design.marked
+        decays = hyper.decay, hyper.sitting_decay or 1
+        self.kept = kept = np.exp(-decays[0] * marked.gaps), np.exp(-decays[1] * marked.gaps)
+        variances = hyper.spread**2, hyper.sitting_spread**2
+        self.filter = innovations(kept, variances, hyper.noise**2, near and near.filter)
+        self.log_volume = np.log(2 * np.pi * self.filter.variance).sum()
+        self.marks, self.one = differenced(kept[0], marked.marks), 1 - kept[0]
+        errors = self.filter(self.one)[0]
+        self._scaled_one = errors / self.filter.variance
+        self.information = marked.total(errors * self._scaled_one)
+        self.matrix = design.matrix(hyper.decay)
+        typical, self.share = design.shares(hyper.decay, design.regressors.edges)
+        self.typical = self.matrix @ typical
+        self.of_typical = self.products(self.typical) if len(typical) else (0.0, 0.0)
+        self.of_edges = self._edge_products()
+
+    @cached_property
+    def weighed_one(self) -> Series:
+        return self.filter.solve(self.one)
+
+    def products(self, values: Series) -> tuple[float, PerUser]:
+        """`valuesᵀ T⁻¹ values`, and each user's `oneᵀ T⁻¹ values`."""
+        errors = self.filter(values)[0]
+        square = float(errors @ (errors / self.filter.variance))
+        return square, self._design.marked.total(self._scaled_one * errors)
+
+    def _edge_products(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `products` of every column at once, and the `information` that goes with them.
+
+        With sittings they are approximate, and never too great: a post's sitting counts as noise,
+        times the number of posts that share it.
+        """
+        design, hyper, values, kept = self._design, self._hyper, self.matrix.data, self.kept
+        if not len(values):
+            return np.zeros(0), np.zeros(0), np.zeros(0)
+        if not isinstance(scalar := self.filter, Innovations):
+            near, ones = Recurrence(kept[1]), np.ones(len(self.one))
+            shared = hyper.sitting_spread**2 * (near(ones) + near(ones, transposed=True) - 1)
+            scalar = Innovations(kept[0], hyper.spread**2, hyper.noise**2 + shared)
+        one, rows, starts = scalar.solve(self.one), design.rows, design.regressors.starts[:-1]
+        # No column spans two users, so a user's first carry of 0 need not burden the running sum.
+        logs = np.cumsum(np.log(np.maximum(scalar.carry, 1e-12)) * np.isfinite(design.marked.gaps))
+        steps = np.diff(logs[rows], prepend=0.0)
+        steps[starts] = -np.inf
+        twice_earlier_and_own = 2 * recur(np.exp(steps), values) - values
+        terms = values * scalar.inverse_diagonal()[rows] * twice_earlier_and_own
+        information = design.marked.total(self.one * one)[design.receiver]
+        return np.add.reduceat(terms, starts), self.matrix.T @ one, information
+
+
+class Evidence:
+    """The regression of the marks on the influence received, at given hyperparameters.
+
+    `near` is that of the same design at other values, some of whose work serves again.
+    """
+
+    def __init__(
+        self, design: Design, hyper: Hyperparameters, near: "Evidence | None" = None
+    ) -> None:
+        self.design, self.hyper, old = design, hyper, near and near._filtering
+        same = near and near.hyper._replace(base=hyper.base, influence=hyper.influence) == hyper
+        self._filtering = found = old if same and old else _Filtering(design, hyper, old)
+        self._marks, self._one, self._matrix = found.marks, found.one, found.matrix
+        self._transposed = found.matrix.T
+        self._base_precision = hyper.base**-2 + found.information
+        self._prior = np.append(hyper.influence**2 * found.share, [1.0, 100.0])
+        squares, overlaps, information = found.of_edges
+        of_edges = np.maximum(squares - overlaps**2 / (hyper.base**-2 + information), 0)
+        of_one = hyper.base**-2 * np.sum(found.information / self._base_precision)
+        shared = self._quadratic(*found.of_typical), of_one
+        self._precision = 1 / self._prior + np.append(of_edges, shared)
 
     def best_weights(
         self, start: Weights | None = None, tolerance: float = 1e-4
@@ -111,7 +176,7 @@ class Evidence:
         It is the mode for marks and prior means that are perturbed by their own noise (Papandreou
         and Yuille, 2010).
         """
-        hyper, marked, (lasting, sitting) = self.hyper, self.design.marked, self._kept
+        hyper, marked, (lasting, sitting) = self.hyper, self.design.marked, self._filtering.kept
         moved, sat, shown = rng.standard_normal((3, len(lasting)))
         bases, unexplained = rng.standard_normal((2, marked.population))
         sat = hyper.sitting_spread * recur(sitting, np.sqrt(1 - sitting**2) * sat)
@@ -157,9 +222,9 @@ class Evidence:
     def log_likelihood(self, weights: Weights) -> float:
         """The exact log-density of the marks, given A and μ."""
         residual = self._marks - self._predict(weights)
-        volume = np.log(2 * np.pi * self._filter.variance).sum()
-        volume += np.log(self.hyper.base**2 * self._base_precision).sum()
-        return float(-(residual @ self._weigh(residual) + volume) / 2)
+        volume = np.log(self.hyper.base**2 * self._base_precision).sum()
+        square = self._quadratic(*self._filtering.products(residual))
+        return float(-(square + self._filtering.log_volume + volume) / 2)
 
     def base(self, weights: Weights) -> PerUser:
         """The posterior mean of b."""
@@ -175,42 +240,22 @@ class Evidence:
 
     def _predict(self, weights: Weights) -> Series:
         """The mean of the differenced marks."""
-        return self._matrix @ weights[:-2] + weights[-2] * self._typical + weights[-1] * self._one
+        typical = weights[-2] * self._filtering.typical
+        return self._matrix @ weights[:-2] + typical + weights[-1] * self._one
 
     def _gather(self, values: Series) -> Weights:
         """The transpose of `_predict`."""
-        return np.append(self._matrix.T @ values, [self._typical @ values, self._one @ values])
+        shared = self._filtering.typical @ values, self._one @ values
+        return np.append(self._transposed @ values, shared)
 
     def _base_departure(self, values: Series) -> PerUser:
-        return self.design.marked.total(self._weighed_one * values) / self._base_precision
+        return self.design.marked.total(self._filtering.weighed_one * values) / self._base_precision
 
     def _weigh(self, values: Series) -> Series:
         """Multiply by the inverse covariance of the differenced marks, b's spread included."""
         departure = self._base_departure(values)[self.design.marked.users]
-        return self._filter.solve(values) - self._weighed_one * departure
+        return self._filtering.filter.solve(values) - self._filtering.weighed_one * departure
 
-    def _edge_information(self, kept: tuple[Series, Series]) -> Float[np.ndarray, " columns"]:
-        """The Fisher information `gᵀ weigh(g)` of every column g at once.
-
-        With sittings it is approximate, and never too great: a post's sitting counts as noise,
-        times the number of posts that share it.
-        """
-        design, hyper, values = self.design, self.hyper, self._matrix.data
-        if not len(values):
-            return np.zeros(0)
-        scalar, one, precision = self._filter, self._weighed_one, self._base_precision
-        if not isinstance(scalar, Innovations):
-            near, ones = Recurrence(kept[1]), np.ones(len(one))
-            shared = hyper.sitting_spread**2 * (near(ones) + near(ones, transposed=True) - 1)
-            scalar = Innovations(kept[0], hyper.spread**2, hyper.noise**2 + shared)
-            one = scalar.solve(self._one)
-            precision = hyper.base**-2 + design.marked.total(self._one * one)
-        rows, starts = design.regressors.rows, design.regressors.starts[:-1]
-        # No column spans two users, so a user's first carry of 0 need not burden the running sum.
-        logs = np.cumsum(np.log(np.maximum(scalar.carry, 1e-12)) * np.isfinite(design.marked.gaps))
-        steps = np.diff(logs[rows], prepend=0.0)
-        steps[starts] = -np.inf
-        twice_earlier_and_own = 2 * recur(np.exp(steps), values) - values
-        terms = values * scalar.inverse_diagonal()[rows] * twice_earlier_and_own
-        explained = (self._matrix.T @ one) ** 2 / precision[design.receiver]
-        return np.maximum(np.add.reduceat(terms, starts) - explained, 0)
+    def _quadratic(self, square: float, overlaps: PerUser | float) -> float:
+        """`values @ weigh(values)`, from their `products`."""
+        return square - float(np.sum(overlaps**2 / self._base_precision))

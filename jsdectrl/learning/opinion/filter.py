@@ -80,6 +80,8 @@ class Filtered:
         posts: All posts.
         addressed: Their addressees, if those have an effect.
         learning: A time and τ. From that time on, `predicted` lets each user's b go on learning.
+        near: A filter of the same posts on the same edges. It is a start, from which the hidden
+            values are settled only as far as a random draw needs.
 
     Attributes:
         marked: The posts that show an opinion.
@@ -94,20 +96,23 @@ class Filtered:
         posts: History,
         addressed: Addressed | None = None,
         learning: tuple[float, float] = (np.inf, 0.0),
+        near: "Filtered | None" = None,
     ) -> None:
         self.parameters, self.posts = parameters, posts
         known, counts = ~np.isnan(posts.marks), parameters.counts
         self.marked = marked = posts.only(known)
         self._kept = parameters.kept(marked.gaps)
-        self._filter = innovations(self._kept, parameters.variances(marked.users), parameters.noise)
+        variances = parameters.variances(marked.users)
+        self._filter = innovations(self._kept, variances, parameters.noise, near and near._filter)
         self._leverage = self._filter(1 - self._kept[0])
-        regressors = Regressors(posts, posts, parameters.influence)
+        regressors = near._regressors if near else Regressors(posts, posts, parameters.influence)
+        self._regressors, tolerance = regressors, 1e-3 if near else 1e-10
         kept, fixed, level = parameters.kept(posts.gaps)[0], counts or known.all(), None
         weights, base = parameters.influence.data[regressors.edges], parameters.base[posts.users]
         self.sent: Series = np.ones(len(known)) if counts else np.where(known, posts.marks, base)
-        self.effects: Series = np.zeros(len(marked.marks))
+        self.effects: Series = near.effects if near else np.zeros(len(marked.marks))
         self.effect = effect = addressed and addressed.effect
-        self._average = average = addressed and addressed.average(marked)
+        self._average = average = near._average if near else addressed and addressed.average(marked)
         # What was sent and the effects depend on earlier predictions. So each round settles at
         # least the earliest post that is open, and in practice a few rounds settle them all.
         for _ in range(len(known) + 1):
@@ -122,7 +127,9 @@ class Filtered:
                 deviation[known] = self._updated().deviation
                 self.sent = np.where(known, posts.marks, level + recur(kept * ~known, deviation))
             later = np.concatenate([self.sent, self.effects])
-            if not np.abs(later - earlier).max(initial=0) > 1e-10 * np.abs(later).max(initial=0):
+            if not np.abs(later - earlier).max(initial=0) > tolerance * np.abs(later).max(
+                initial=0
+            ):
                 break
 
     def belief(self, t: float, base_spread: float) -> Belief:

@@ -14,7 +14,7 @@ from jsdectrl.learning.opinion.hyperparameters import Estimate
 from jsdectrl.learning.opinion.influence import loop_gain
 from jsdectrl.learning.opinion.population import Population, fit_one_scale
 from jsdectrl.learning.opinion.selection import Selection
-from jsdectrl.learning.summary import PartScore
+from jsdectrl.learning.summary import PartScore, PosteriorMode
 from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.process import Hawkes
@@ -48,6 +48,7 @@ class OpinionFit:
         warnings: Reasons to doubt the fit, as sentences.
         parts: If they were chosen, their scores, as in `Selection`.
         addressee_effect: That effect, if it was kept.
+        mode: Where the search ended.
     """
 
     model: Opinion
@@ -60,6 +61,7 @@ class OpinionFit:
     warnings: tuple[str, ...]
     parts: dict[str, PartScore] | None
     addressee_effect: Smoothing | None
+    mode: PosteriorMode = field(repr=False)
 
 
 class Units(NamedTuple):
@@ -136,7 +138,7 @@ def fit_opinion(
     if decay is not None:
         decay = float(as_scalar("decay", decay, "positive")) * units.duration
     selection = Selection(population, decay, addressed) if auto else None
-    estimate, evidence = selection.fit() if selection else fit_one_scale(population, decay)
+    estimate, joint, evidence = selection.fit() if selection else fit_one_scale(population, decay)
     hyper, (weights, solved), size = evidence.hyper, evidence.best_weights(), units.size
     influence, influence_stderr = evidence.influence(weights)
     gain = units.loop_gain(activity, network, hyper, influence)
@@ -167,6 +169,11 @@ def fit_opinion(
         _warnings(evidence.design.marked, estimate, converged, gain),
         selection and selection.parts,
         selection and selection.addressed and selection.addressed.effect,
+        PosteriorMode(
+            values=list(joint.hyper),
+            covariance=joint.covariance.tolist(),
+            shrinkage=hyper.influence / joint.hyper.influence,
+        ),
     )
 
 

@@ -5,8 +5,8 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.optimize import minimize
 
 from jsdectrl.learning.history import History
 from jsdectrl.learning.opinion.evidence import Design, Evidence, Hyperparameters, Weights
@@ -52,6 +52,7 @@ class Search:
         start: Earlier values. Without them, the decays start from the best of a grid.
         progress: Called after each round.
         tolerance: Roughly how many standard errors from the maximum it may stop.
+        known: The estimate of an earlier search, which is then not repeated.
 
     Attributes:
         hyper: The best values.
@@ -66,19 +67,27 @@ class Search:
         start: Hyperparameters | None,
         progress: Progress,
         tolerance: float,
+        known: Estimate | None = None,
     ) -> None:
         ranges = _ranges(design.marked, decay, sitting)
+        if not design.has_edges:  # Only its prior speaks for κ, and so flat an axis is slow.
+            _, centre, _, step = ranges["influence"]
+            ranges["influence"] = centre, centre, centre, step
         self.design, self._names, self._progress, self._rounds = design, list(ranges), progress, 0
         self._lowest, self._centre, self._highest, unit = np.transpose(list(ranges.values()))
         self._weights: Weights = np.zeros(len(design.regressors.edges) + 2)
+        self._last: Evidence | None = None
+        if known is not None:
+            self.estimate, self.hyper = known, known.hyper
+            return
         # In these units the loss curves by about 1 in each direction, whatever the number of posts.
         unit = unit * (len(design.marked.gaps) + 10) ** -0.5
 
         def scaled(position: Point) -> tuple[float, Point]:
-            value, slope = self._loss_and_slope(position * unit)
+            value, slope = self._loss_and_slope(position * unit, max(tolerance / 20, FINEST))
             return value, slope * unit
 
-        found = minimize(
+        found = scipy.optimize.minimize(
             scaled,
             self._first_point(start) / unit,
             jac=True,
@@ -156,15 +165,16 @@ class Search:
 
     def _loss(self, point: Point, tolerance: float | None) -> float:
         """Minus the log-posterior, with the weights at their best or, with no tolerance, kept."""
-        evidence = Evidence(self.design, self._at(point))
+        evidence = Evidence(self.design, self._at(point), self._last)
         if tolerance is not None:
+            self._last = evidence
             self._weights, _ = evidence.best_weights(self._weights, tolerance)
             self._rounds += 1
             self._progress("Fitting opinions", self._rounds, 0)
         return self._penalty(point) - evidence.bound(self._weights)
 
-    def _loss_and_slope(self, point: Point) -> tuple[float, Point]:
-        value, slope = self._loss(point, 1e-3), np.zeros(len(point))
+    def _loss_and_slope(self, point: Point, tolerance: float = FINEST) -> tuple[float, Point]:
+        value, slope = self._loss(point, tolerance), np.zeros(len(point))
         # At their best, the weights' own change adds nothing to the slope.
         for axis in np.flatnonzero(self._lowest < self._highest)[::-1]:
             moved = self._loss(point + _SLOPE_STEP * np.eye(len(point))[axis], None)
@@ -177,13 +187,13 @@ def choose_shrinkage(whole: Design, early: Design, hyper: Hyperparameters) -> Hy
     columns = np.append(np.searchsorted(whole.regressors.edges, early.regressors.edges), [-2, -1])
 
     def held_out(candidate: Hyperparameters) -> float:
-        training = Evidence(early, candidate)
+        training = Evidence(early, candidate, near)
         learned, _ = training.best_weights(tolerance=1e-3)
         weights = np.zeros(len(whole.regressors.edges) + 2)
         weights[columns] = learned
         return everything.log_likelihood(weights) - training.log_likelihood(learned)
 
-    everything = Evidence(whole, hyper)
+    everything, near = Evidence(whole, hyper), Evidence(early, hyper)
     candidates = [hyper._replace(influence=hyper.influence * f) for f in _INFLUENCE_FACTORS]
     scores = np.array([held_out(candidate) for candidate in candidates])
     # Less than one unit of log-likelihood is chance, and no reason to leave the first.

@@ -70,7 +70,7 @@ def loop_gain(influence: sp.csr_array, decay: float, activity: Hawkes, duration:
 
 def _mean_intensity(activity: Hawkes, duration: float) -> PerUser:
     """Each user's mean intensity over a window of this length, nearly."""
-    base = np.asarray(activity.base_rate.integral(0.0, duration), np.float64) / duration
+    base = activity.base_rate.between(np.array([0, duration]))[0] / duration
     rates = base = np.broadcast_to(base, activity.users)
     scales = activity.kernel.to_numpy().scales
     for _ in range(100):

@@ -5,10 +5,8 @@ and s, which may be 0, is shared by the posts of one sitting. `Belief` has the f
 equations. `Innovations` applies the filter to a whole log at once, as the likelihood needs.
 """
 
-from contextlib import suppress
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
@@ -21,8 +19,8 @@ Pair = tuple[Values, Values]
 _factor, _solve_factored = get_lapack_funcs(("pttrf", "pttrs"), dtype=np.float64)
 (_solve_banded,) = get_blas_funcs(("tbsv",), dtype=np.float64)
 
-# One compiled loop of this length serves logs of any size.
-_POSTS_AT_ONCE = 2**12
+# The error that a step of Newton's method may leave in a covariance, as a share of all variance.
+_SETTLED, _MOST_STEPS = 1e-10, 50
 
 
 class Belief(NamedTuple):
@@ -150,15 +148,19 @@ class SittingInnovations:
     """`Innovations` with sittings. T is then dense, but the filter's means obey a banded system.
 
     Its unknowns are each observation's predicted s and its innovation, in turn.
+
+    Attributes:
+        gains: How far an innovation of 1 moves z and s. Those at nearby parameters are a `guess`.
     """
 
-    def __init__(self, kept: tuple[Series, Series], stationary: Pair, noise: float) -> None:
-        self.predicted = before = _predicted_covariances(kept, stationary, noise)
-        self.variance = before.variance + 2 * before.covariance + before.sitting_variance + noise
-        gains, (z, s) = before.updated(1.0, noise), (np.append(k, 0.0)[1:] for k in kept)
+    def __init__(
+        self, kept: tuple[Series, Series], stationary: Pair, noise: float, guess: Pair | None = None
+    ) -> None:
+        self.predicted, self.variance, self.gains = _riccati(kept, stationary, noise, guess)
+        z, s = (np.append(k, 0.0)[1:] for k in kept)
         self._band = np.zeros((4, 2 * len(z)), order="F")
         self._band[1, ::2], self._band[2, ::2], self._band[3, ::2] = 1, -s, -z
-        self._band[1, 1::2], self._band[2, 1::2] = -s * gains.sitting, -z * (1 - gains.deviation)
+        self._band[1, 1::2], self._band[2, 1::2] = -s * self.gains[1], -z * (1 - self.gains[0])
 
     def __call__(self, differences: Series, transposed: bool = False) -> tuple[Series, Values]:
         """As `Innovations`."""
@@ -174,39 +176,49 @@ class SittingInnovations:
 
 
 def innovations(
-    kept: tuple[Series, Series], stationary: Pair, noise: float
+    kept: tuple[Series, Series], stationary: Pair, noise: float, near: object = None
 ) -> Innovations | SittingInnovations:
-    """The filter for these correlations and variances of z and s."""
+    """The filter for these correlations and variances of z and s.
+
+    `near` is one for the same observations at other values, from which it is found faster.
+    """
     if stationary[1]:
-        return SittingInnovations(kept, stationary, noise)
+        return SittingInnovations(kept, stationary, noise, getattr(near, "gains", None))
     return Innovations(kept[0], stationary[0], noise)
 
 
-def _predicted_covariances(kept: tuple[Series, Series], stationary: Pair, noise: float) -> Belief:
-    """The Riccati recursion of the filter, along all observations."""
-    count = len(kept[0])
-    rows = np.zeros((4, (count // _POSTS_AT_ONCE + 1) * _POSTS_AT_ONCE))
-    rows[:, :count] = np.broadcast_arrays(*kept, *stationary)
-    last, parts, device = (np.zeros(()),) * 3, [], None
-    with suppress(RuntimeError):  # An accelerator is slow at a loop over scalars.
-        device = jax.local_devices(backend="cpu")[0]
-    with jax.enable_x64(True), jax.default_device(device), jax.ensure_compile_time_eval():
-        for part in np.split(rows, rows.shape[1] // _POSTS_AT_ONCE, axis=1):
-            last, found = _riccati(last, tuple(part), np.float64(noise))
-            last = tuple(map(np.asarray, last))
-            parts.append([np.asarray(values) for values in found])
-    z, s, both = np.concatenate(parts, axis=1)[:, :count]
-    return Belief.of(variance=z, sitting_variance=s, covariance=both)
+def _riccati(
+    kept: tuple[Series, Series], stationary: Pair, noise: float, gains: Pair | None
+) -> tuple[Belief, Series, Pair]:
+    """The filter's predicted covariances, its innovations' variances and its gains.
 
-
-@jax.jit
-def _riccati(last: tuple, rows: tuple, noise: float) -> tuple[tuple, tuple]:
-    def covariances(belief: Belief) -> tuple:
-        return belief.variance, belief.sitting_variance, belief.covariance
-
-    def step(last: tuple, row: tuple) -> tuple[tuple, tuple]:
-        belief = Belief.of(variance=last[0], sitting_variance=last[1], covariance=last[2])
-        belief = belief.predicted(row[:2], row[2:])
-        return covariances(belief.updated(0.0, noise)), covariances(belief)
-
-    return jax.lax.scan(step, last, rows)
+    At fixed gains the covariances obey a linear recursion, which one banded solve runs along all
+    observations. Renewing the gains from them is Newton's method (Hewer, 1971).
+    """
+    count, total = len(kept[0]), stationary[0] + stationary[1] + noise
+    z, s = (np.append(k, 0.0)[1:] for k in kept)
+    fresh = [variance * (1 - k**2) for variance, k in zip(stationary, kept, strict=True)]
+    a, b = gains or (stationary[0] / total, stationary[1] / total)
+    # The unknowns of an observation are the variance of z, the covariance, and the variance of s.
+    band, added = np.zeros((count, 3, 6)), np.zeros((count + 1, 3))
+    for _ in range(_MOST_STEPS):
+        q, r = z * a, s * b
+        p, t = z - q, s - r
+        pr, qr, qt = p * r, q * r, q * t
+        band[:, 0, 3], band[:, 0, 4], band[:, 0, 5] = -p * p, pr, -r * r
+        band[:, 1, 2], band[:, 1, 3], band[:, 1, 4] = 2 * p * q, -p * t - qr, 2 * r * t
+        band[:, 2, 1], band[:, 2, 2], band[:, 2, 3] = -q * q, qt, -t * t
+        added[0], added[1:, 0], added[1:, 1], added[1:, 2] = 0, q * q, qr, r * r
+        found = noise * added[:-1]
+        found[:, 0] += fresh[0]
+        found[:, 2] += fresh[1]
+        if count:
+            found = _solve_banded(5, band.reshape(-1, 6).T, found.ravel(), lower=1, diag=1)
+        lasting, both, sitting = found.reshape(-1, 3).T
+        with_z, with_s = lasting + both, both + sitting
+        variance = np.maximum(with_z + with_s, 0) + noise
+        (a, b), old = (with_z / variance, with_s / variance), (a, b)
+        if not np.any(((a - old[0]) ** 2 + (b - old[1]) ** 2) * variance > _SETTLED * total):
+            break
+    belief = Belief.of(variance=lasting, sitting_variance=sitting, covariance=both)  # pyright: ignore
+    return belief, variance, (a, b)  # pyright: ignore[reportPossiblyUnboundVariable]

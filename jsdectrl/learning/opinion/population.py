@@ -1,6 +1,7 @@
 """The steps from the posts to the population's parameters, which the two models' fits share."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -64,10 +65,11 @@ class Population:
         *,
         sitting: bool = False,
         tolerance: float = FINEST,
+        known: Estimate | None = None,
     ) -> Search:
         """As `Search`. The model has sittings if they are asked for, or if the start has them."""
         sitting = sitting or bool(start and start.sitting_spread)
-        return Search(design, decay, sitting, start, self._progress, tolerance)
+        return Search(design, decay, sitting, start, self._progress, tolerance, known)
 
     def filtered(
         self,
@@ -105,17 +107,33 @@ class Population:
         """That of all the marks, with the shrinkage of A that held-out posts favour."""
         early = self.design(self.early(self.sample))
         hyper = choose_shrinkage(search.design, early, search.estimate.hyper)
-        whole = search.design if self.sample is self.marked else self.design(self.marked)
-        return Evidence(whole, hyper)
+        return Evidence(self.whole(search.design), hyper)
+
+    def whole(self, of_sample: Design) -> Design:
+        """The design of all the marks."""
+        return of_sample if self.sample is self.marked else self.design(self.marked)
 
 
-def fit_one_scale(population: Population, decay: float | None) -> tuple[Estimate, Evidence]:
-    """The paper's model: its hyperparameters, and the regression of all the marks at them."""
+class Found(NamedTuple):
+    """The hyperparameters, and the regression of all the marks at them.
+
+    Attributes:
+        estimate: That of the decay and the noises.
+        joint: That of the last search. It differs if the decay was found apart.
+    """
+
+    estimate: Estimate
+    joint: Estimate
+    evidence: Evidence
+
+
+def fit_one_scale(population: Population, decay: float | None) -> Found:
+    """The paper's model."""
     search = population.search(population.design(population.sample), decay)
     if population.guesses_sent:
         population.estimate_sent(first := search.estimate.hyper)
         search = population.search(population.design(population.sample), decay, first)
-    return search.estimate, population.regression(search)
+    return Found(search.estimate, search.estimate, population.regression(search))
 
 
 def _sample(marked: History, posts: History, edges: sp.csr_array) -> History:

@@ -6,10 +6,10 @@ import numpy as np
 
 from jsdectrl.learning.history import History
 from jsdectrl.learning.opinion.averages import Addressed, Smoothing
-from jsdectrl.learning.opinion.evidence import Evidence, Hyperparameters
+from jsdectrl.learning.opinion.evidence import Hyperparameters
 from jsdectrl.learning.opinion.filter import Filtered
-from jsdectrl.learning.opinion.hyperparameters import Estimate, Search
-from jsdectrl.learning.opinion.population import Population
+from jsdectrl.learning.opinion.hyperparameters import Search
+from jsdectrl.learning.opinion.population import Found, Population
 from jsdectrl.learning.summary import PartScore
 from jsdectrl.numerics.chains import Series
 
@@ -66,8 +66,8 @@ class Selection:
                 best = self._try_scales(best)
             self.addressed, self._start = best.addressed, best.search.hyper
 
-    def fit(self) -> tuple[Estimate, Evidence]:
-        """The chosen model's hyperparameters, and the regression of all the marks at them."""
+    def fit(self) -> Found:
+        """The chosen model."""
         population, start, decay, own = self._population, self._start, self._decay, None
         if start is not None and population.guesses_sent:
             population.estimate_sent(start, self.addressed)
@@ -82,7 +82,7 @@ class Selection:
         estimate = search.estimate
         if own is not None:
             estimate = own._replace(converged=own.converged and estimate.converged)
-        return estimate, population.regression(search)
+        return Found(estimate, search.estimate, population.regression(search))
 
     def _try_addressees(self, best: Candidate, addressed: Addressed) -> Candidate:
         addressed = self._with_effect(best.filtered, addressed, ~self._later)

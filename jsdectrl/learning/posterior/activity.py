@@ -9,22 +9,25 @@ from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jsdectrl.learning.activity.auto.fit import as_terms
 from jsdectrl.learning.activity.auto.forward import MOST_BRANCHING, subcritical_factors
-from jsdectrl.learning.activity.auto.intensity.evaluation import Intensity, summed
+from jsdectrl.learning.activity.auto.intensity.evaluation import Intensity, summed_groups
 from jsdectrl.learning.activity.auto.intensity.posts import Recording, as_posts
 from jsdectrl.learning.activity.auto.intensity.terms import Term
+from jsdectrl.learning.activity.design import receiver_blocks
 from jsdectrl.learning.activity.diagnostics import Rates
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.history import PerUser
 from jsdectrl.learning.posterior.gibbs import MOST_CAUSES, possible_causes, sample_rates
+from jsdectrl.model.checks import as_floats
 from jsdectrl.model.hawkes.kernel import Community, Scale, fade
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Log
+from jsdectrl.numerics.host import to_host
 
 Parts = tuple[PerUser, list[Any], Float[np.ndarray, "scales users"]]
 """Factors on the base rates, each `Scale`, and its present excitation."""
@@ -119,7 +122,8 @@ class ActivityPosterior:
         ]
         decays = [scale.decay for scale in scales]
         drawn = Hawkes(0.0, networks, decays, initial=initial, community=shared)
-        base = model.base_rate.scaled(jnp.asarray(factors, float))
+        base = to_host(model.base_rate).scaled(factors)  # pyright: ignore[reportArgumentType]
+        base = jax.tree.map(as_floats, base)
         return eqx.tree_at(lambda hawkes: hawkes.base, drawn, base)
 
 
@@ -149,12 +153,16 @@ def _shared_covariance(
     intensity: Intensity, terms: list[Term], decays: list[float], base_strength: float
 ) -> Float[np.ndarray, "shared shared"]:
     """Of factors on the base rates and on each scale's weights, and of each decay's logarithm."""
-    scored = intensity.posts.scored
+    scored = everything = intensity.posts.scored
+    # So few numbers need no more than one block of users.
+    for term in [term for term in terms if term.source == "network"][:1]:
+        blocks = receiver_blocks(intensity.posts.history, term.offspring(0))
+        scored = everything.only(np.isin(everything.users, blocks[len(blocks) // 2]))
     groups = [[term for term in terms if not term.causal]]
     groups += [[t for t in terms if t.causal and t.decay == decay] for decay in decays]
-    parts = np.array([summed(intensity, group, scored) for group in groups])
     faster = [[t._replace(decay=t.decay * (1 + _STEP)) for t in group] for group in groups[1:]]
-    slopes = (np.array([summed(intensity, g, scored) for g in faster]) - parts[1:]) / _STEP
+    parts, moved = np.split(summed_groups(intensity, groups + faster, scored), [len(groups)])
+    slopes = (moved - parts[1:]) / _STEP
     scores = np.r_[parts, slopes] / np.maximum(parts.sum(axis=0), 1e-300)
     # Each user's own base rate takes up some of what the posts tell of the shared factors.
     overlaps = np.array([scored.total(row * scores[0]) for row in scores])
@@ -164,6 +172,7 @@ def _shared_covariance(
     immigrants = scored.total(scores[0])
     held = overlaps @ (variances * immigrants)
     information += np.outer(held, held) / max(variances @ immigrants**2, 1e-300)
+    information *= len(everything.times) / max(len(scored.times), 1)
     shares = np.maximum(scores[: len(parts)].mean(axis=1), 1e-3)
     prior = np.r_[(shares / _SHARE_SPREAD) ** 2, np.full(len(decays), _DECAY_SPREAD**-2)]
     return np.linalg.inv(information + np.diag(prior))

@@ -9,8 +9,9 @@ from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.history import PerUser
 from jsdectrl.learning.opinion.averages import Addressed
 from jsdectrl.learning.opinion.evidence import Evidence, Hyperparameters
-from jsdectrl.learning.opinion.filter import Parameters, filter_opinions, run_filter
+from jsdectrl.learning.opinion.filter import Filtered, Parameters, run_filter
 from jsdectrl.learning.opinion.fit import SAFE_GAIN, scaled_log
+from jsdectrl.learning.opinion.hyperparameters import Estimate
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.log import Log
 from jsdectrl.model.opinion.process import Opinion
@@ -41,7 +42,7 @@ class OpinionPosterior:
             events, model.activity, model.influence, addressed, lengths, silent
         )
         duration, size = self._units
-        filtered = run_filter(model, noise, events, events.horizon, addressed)
+        filtered = self._filtered = run_filter(model, noise, events, events.horizon, addressed)
         population.sent = filtered.sent / size
         population.effects[filtered.marked.order] = filtered.effects / size
 
@@ -59,10 +60,24 @@ class OpinionPosterior:
         free = "decay" in stderr or any("at its bound" in text for text in fitted.warnings)
         decay = start.decay if apart or not free else None
         design = population.design(population.sample)
-        self._search = population.search(design, decay, start, tolerance=_TOLERANCE)
-        chosen = population.regression(self._search)
-        self._design = chosen.design
-        self._shrinkage = chosen.hyper.influence / self._search.estimate.hyper.influence
+        mode, known = fitted.settings.get("opinion_mode"), None  # Earlier releases kept none.
+        if mode is not None:
+            start = Hyperparameters(*mode["values"])
+            known = Estimate(start, np.array(mode["covariance"]), True, None)
+        self._search = population.search(design, decay, start, tolerance=_TOLERANCE, known=known)
+        self._design, self._last = population.whole(design), None
+        if mode is not None:
+            self._shrinkage = mode["shrinkage"]
+        else:
+            chosen = population.regression(self._search).hyper
+            self._shrinkage = chosen.influence / self._search.estimate.hyper.influence
+
+    def fitted_opinions(self) -> PerUser:
+        """Those at the log's end under the fit itself."""
+        if self._separate:
+            return self._filtered.parameters.base
+        belief = self._filtered.belief(self._fitted.events.horizon, 0.0)
+        return belief.base + belief.deviation
 
     def hyperparameters(self, rng: np.random.Generator, count: int) -> list[Hyperparameters]:
         """One for each draw."""
@@ -79,14 +94,17 @@ class OpinionPosterior:
     ) -> tuple[Opinion, PerUser]:
         """A model, with a shift to come in all base opinions, and the opinions at the log's end."""
         fitted, units, network = self._fitted, self._units, self._network
-        base, weights = Evidence(self._design, hyper).draw(rng)
+        self._last = Evidence(self._design, hyper, self._last)
+        base, weights = self._last.draw(rng)
         if (gain := units.loop_gain(activity, network, hyper, weights)) >= 1:
             weights *= SAFE_GAIN / gain
         influence = network.with_weights(weights)
         model = units.model(activity, influence, hyper, base)
         mean, variance = units.size * base, (units.size * hyper.spread) ** 2
         if not self._separate:
-            noise, addressed = units.size * hyper.noise, fitted.addressed
-            mean, variance = filter_opinions(model, noise, fitted.events, addressed=addressed)
+            parameters, near = Parameters.of(model, units.size * hyper.noise), self._filtered
+            filtered = Filtered(parameters, near.posts, fitted.addressed, near=near)
+            belief = filtered.belief(fitted.events.horizon, 0.0)
+            mean, variance = belief.base + belief.deviation, belief.variance
         present = mean + shift + np.sqrt(variance) * rng.standard_normal(len(mean))
         return units.model(activity, influence, hyper, base + shift / units.size), present

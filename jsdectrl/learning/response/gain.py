@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.optimize import nnls
 
 from jsdectrl.learning.history import History, PerUser
 from jsdectrl.learning.response.duration import Duration
@@ -248,7 +248,7 @@ def _shrink(
         parts = np.c_[total(squares * moments.noise), means * total(squares * (exposed > 0))]
         rough = np.maximum((parts / np.maximum(parts.mean(axis=0), 1e-300)).sum(axis=1), 1e-9)
         noisy = scatter - spread * means**2 * total(exposed**2)
-        noise = parts @ nnls(parts / rough[:, None], noisy / rough)[0]
+        noise = parts @ scipy.optimize.nnls(parts / rough[:, None], noisy / rough)[0]
         noise = np.maximum(noise, 0.05 * scatter.mean() * rough / rough.mean() + 1e-12)
         variance = noise + spread * (means * exposure) ** 2
         # Products of different decisions' residuals hold the users' differences, and no noise.

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +10,7 @@ from jsdectrl.errors import InputError
 from jsdectrl.model.checks import Numbers, as_array, check_per_user
 from jsdectrl.model.hawkes.kernel import Kernel
 from jsdectrl.model.network import Network
+from jsdectrl.numerics.host import is_traced, placed, rows_of
 
 Rows = Float[Array, "scales users"]
 
@@ -33,8 +33,7 @@ def as_scales(excitation: Any, decay: Numbers) -> tuple[tuple[Network, Float[Arr
                 f"excitation has a scale of {networks[0].users} users and one of {network.users}. "
                 "Build all over the same users."
             )
-    with jax.ensure_compile_time_eval():
-        return tuple(zip(networks, list(decays) if listed else [decays], strict=True))
+    return tuple(zip(networks, rows_of(decays) if listed else [decays], strict=True))
 
 
 def as_initial(initial: Numbers, shape: tuple[int, int]) -> Float[Array, " #users"] | Rows:
@@ -86,5 +85,6 @@ def _rows(name: str, values: Array, shape: tuple[int, int]) -> Rows:
             f"{name} has shape {values.shape}. Give one row for each of the {scales} time scales, "
             f"with one number or one for each of the {users} users."
         )
-    with jax.ensure_compile_time_eval():
+    if is_traced(values):
         return jnp.broadcast_to(values, shape)
+    return placed(np.broadcast_to(np.asarray(values), shape).copy())

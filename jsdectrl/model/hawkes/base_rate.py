@@ -2,6 +2,8 @@
 
 import abc
 from collections.abc import Callable
+from itertools import pairwise
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -11,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jsdectrl.model.schedule import Schedule, Time, Varying, sampled
 from jsdectrl.model.zero_rates import guard
+from jsdectrl.numerics.host import to_host
 
 Rates = Float[Array, " #users"]
 Authors = Int[Array, " events"]
@@ -24,6 +27,9 @@ class BaseRate(eqx.Module):
 
     A stretch of time is a start and lengths from it, so that a start in float64 keeps its digits.
     """
+
+    runs_on_host: ClassVar[bool] = False
+    """Whether its value and its integral are NumPy's once its arrays are."""
 
     @abc.abstractmethod
     def __call__(self, t: Time) -> Rates:
@@ -51,8 +57,16 @@ class BaseRate(eqx.Module):
 
     def in_float64(self, t: float) -> Float[np.ndarray, " #users"]:
         """η(t), for code that is not compiled."""
+        if self.runs_on_host:
+            return np.asarray(to_host(self)(float(t)))
         with jax.enable_x64(True):
             return np.asarray(self(jnp.asarray(t, jnp.float64)), np.float64)
+
+    def between(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times-1 #users"]:
+        """The integral from each time to the next, for code that is not compiled."""
+        rate = to_host(self) if self.runs_on_host else self
+        found = [rate.integral(start, end - start) for start, end in pairwise(times.tolist())]
+        return np.array(found, np.float64).reshape(len(found), -1)
 
 
 def as_base_rate(base: Varying) -> BaseRate:
@@ -71,6 +85,7 @@ def of_authors(rates: Rates, authors: Authors) -> PerEvent:
 
 class _Constant(BaseRate):
     rates: Rates
+    runs_on_host: ClassVar[bool] = True
 
     def __call__(self, t: Time) -> Rates:
         return self.rates

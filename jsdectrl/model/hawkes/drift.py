@@ -1,6 +1,6 @@
 """A base rate with a periodic rhythm and a drift, in O(users), whose integral is exact."""
 
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,8 +12,9 @@ from jsdectrl.errors import InputError
 from jsdectrl.model.checks import Numbers, as_array, as_count, as_per_user, as_scalar, concrete
 from jsdectrl.model.hawkes.base_rate import Authors, BaseRate, PerEvent, Rates, of_authors
 from jsdectrl.model.hawkes.kernel import fade
-from jsdectrl.model.schedule import Time, change_rate
+from jsdectrl.model.schedule import Time, angular_frequency
 from jsdectrl.model.zero_rates import guard
+from jsdectrl.numerics.host import is_traced, namespace, on_host, placed, to_host
 
 _ROUNDING = 1e-4
 Tree = TypeVar("Tree")
@@ -71,25 +72,31 @@ class Rhythm(eqx.Module):
         return cls(period, waves.real, -waves.imag)
 
     def __call__(self, t: Time | PerEvent) -> Float[Array, " *times"]:
-        angles = self._angles(t)
-        factor = 1 + jnp.sum(self.cosines * jnp.cos(angles) + self.sines * jnp.sin(angles), axis=-1)
-        return jnp.where(factor < 0, 0, factor)
+        xp, angles = namespace(self, t), self._angles(t)
+        factor = 1 + xp.sum(self.cosines * xp.cos(angles) + self.sines * xp.sin(angles), axis=-1)
+        return xp.where(factor < 0, 0, factor)
 
     def shifted(self, origin: float) -> "Rhythm":
         """The same rhythm, on a clock whose time 0 is this one's `origin`."""
-        waves = self._waves(origin)
-        return eqx.tree_at(lambda r: (r.cosines, r.sines), self, (waves.real, -waves.imag))
+        if is_traced((self, origin)):
+            waves = self._waves(origin)
+            parts = waves.real, -waves.imag
+        else:
+            waves = to_host(self)._waves(float(origin))
+            parts = tuple(placed(p.astype(self.cosines.dtype)) for p in (waves.real, -waves.imag))
+        return eqx.tree_at(lambda r: (r.cosines, r.sines), self, parts)
 
     def integral(
         self, start: Time, length: Time, decays: Float[Array, " decays"]
     ) -> Float[Array, " decays"]:
         """The integral of `rhythm(start + s) exp(−decay s)` over s from 0 to the length."""
-        waves = jnp.append(1, self._waves(start))
+        xp = namespace(self, start, length, decays)
+        waves = xp.append(1, self._waves(start))
         z = (2j * np.pi * np.arange(len(waves)) / self.period - decays[:, None]) * length
-        small = jnp.abs(z) < 0.01
-        far = jnp.where(small, 1, z)
+        small = xp.abs(z) < 0.01
+        far = xp.where(small, 1, z)
         series = 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5)))
-        return length * jnp.sum(waves * jnp.where(small, series, jnp.expm1(far) / far), axis=1).real
+        return length * xp.sum(waves * xp.where(small, series, xp.expm1(far) / far), axis=1).real
 
     def peak(self) -> float:
         """A factor that the rhythm stays under."""
@@ -97,13 +104,13 @@ class Rhythm(eqx.Module):
 
     def _angles(self, t: Time | PerEvent) -> Float[Array, "*times harmonics"]:
         # A Python float keeps the digits that JAX's precision would drop.
-        rounded = t if isinstance(t, jax.Array) else float(self.period.dtype.type(t))
-        phase = (jnp.mod(rounded, self.period) + (t - rounded)) / self.period
+        rounded = t if isinstance(t, jax.Array | np.ndarray) else float(self.period.dtype.type(t))
+        phase = (rounded % self.period + (t - rounded)) / self.period
         return phase[..., None] * (2 * np.pi * np.arange(1, len(self.cosines) + 1))
 
     def _waves(self, t: Time) -> Complex[Array, " harmonics"]:
         """Each harmonic's complex amplitude at time t."""
-        return (self.cosines - 1j * self.sines) * jnp.exp(1j * self._angles(t))
+        return (self.cosines - 1j * self.sines) * namespace(self, t).exp(1j * self._angles(t))
 
     def _cycle(self) -> Float[np.ndarray, " times"] | None:
         """The factor at 32 times to the shortest wave, or None where it is hidden."""
@@ -132,6 +139,7 @@ class Drift(BaseRate):
     transient: Float[Array, "timescales *users"]
     timescales: Float[Array, " timescales"]
     rhythm: Rhythm | None
+    runs_on_host: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -172,7 +180,9 @@ class Drift(BaseRate):
         return level if later.rhythm is None else level * later.rhythm(ages)
 
     def integral(self, start: Time, length: Time, panels: int = 1) -> Rates:
-        decays, rhythm = jnp.append(0, 1 / self.timescales), self.rhythm or Rhythm(1.0, [])
+        decays = namespace(self).append(0, 1 / self.timescales)
+        with on_host():
+            rhythm = self.rhythm or Rhythm(1.0, [])
         parts = fade(decays, start) * rhythm.integral(start, length, decays)
         return self._combined(parts[0], parts[1:])
 
@@ -197,8 +207,11 @@ class Drift(BaseRate):
 
     def change_rate(self) -> float:
         """The rhythm's angular frequency, without sampling every user's rate."""
-        period = None if self.rhythm is None else concrete(self.rhythm.period)
-        return 0.0 if period is None else change_rate(self.rhythm, float(period))  # pyright: ignore
+        rhythm = jax.tree.map(concrete, self.rhythm)
+        if rhythm is None or len(jax.tree.leaves(rhythm)) < len(jax.tree.leaves(self.rhythm)):
+            return 0.0
+        factors = rhythm(np.linspace(0, rhythm.period, 4099))
+        return angular_frequency(factors[:, None], float(rhythm.period))
 
     def shifted(self, origin: float) -> "Drift":
         """The same rate, on a clock whose time 0 is this one's `origin`."""
@@ -210,6 +223,8 @@ class Drift(BaseRate):
 
     def _combined(self, lasting: Time, transients: Float[Array, " timescales"]) -> Rates:
         """The sum of the levels with these weights. Rounding may not take it below 0."""
+        if (xp := namespace(self, transients)) is np:
+            return xp.maximum(lasting * self.lasting + transients @ self.transient, 0)
         total = lasting * self.lasting + jnp.sum(self.transient.T * transients, axis=-1)
         return jnp.where(total < 0, 0, total)
 

@@ -39,6 +39,7 @@ from jsdectrl.model.schedule import (
     sampled,
 )
 from jsdectrl.model.zero_rates import guard
+from jsdectrl.numerics.host import namespace, rows_of
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.radius import rough_radius
 
@@ -98,7 +99,9 @@ class Hawkes(Model):
     def kernel(self) -> Kernel:
         """The excitation that a post causes, as a function of its age."""
         scales = [(self.excitation, self.decay), *(self.further or ())]
-        rows = [None] * len(scales) if self.community is None else map(Community, *self.community)
+        rows = [None] * len(scales)
+        if self.community is not None:
+            rows = map(Community, *map(rows_of, self.community))
         return Kernel(tuple(Scale(*scale, row) for scale, row in zip(scales, rows, strict=True)))
 
     @property
@@ -152,7 +155,8 @@ class Hawkes(Model):
         if self.initial is not None and self.initial.ndim == 2:
             return self.initial
         excess = 0.0 if self.initial is None else self.initial - self.base_rate(start)
-        return jnp.zeros((len(self.kernel.scales), self.users)).at[0].add(excess)
+        xp, further = namespace(excess, self.decay), len(self.further or ())
+        return xp.pad(xp.zeros((1, self.users)) + excess, ((0, further), (0, 0)))
 
     def initial_excess(self, start: Time) -> Vector:
         """`λ − η` at the start."""
@@ -226,7 +230,7 @@ class Hawkes(Model):
         return guided.kick(self.base_rate, self.kernel, hidden, x, step)
 
     def confine(self, x: Columns) -> Columns:
-        return jnp.where(x < 0, 0, x)
+        return namespace(x).where(x < 0, 0, x)
 
     def intensity(self, hidden: guided.Held, t: Time, x: Columns) -> Columns:
         return x

@@ -19,10 +19,9 @@ from jsdectrl.io.user_tables import read_weights
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.progress import Progress
 from jsdectrl.report.nudges.pages import write_allocation_report
-from jsdectrl.workflows.act import log_options
+from jsdectrl.workflows.act import CONTROLLER, log_options
 from jsdectrl.workflows.fit import fit_log, open_log_or_fit
 from jsdectrl.workflows.goal import Goal
-from jsdectrl.workflows.guide import CONTROLLER
 from jsdectrl.workflows.nudges.allocate import allocate, read_limits
 from jsdectrl.workflows.nudges.nudge import Round, nudge
 

@@ -12,6 +12,7 @@ from jsdectrl.learning.activity.auto.intensity.posts import Posts, Recording
 from jsdectrl.learning.activity.auto.intensity.rhythm import Phases, find_day
 from jsdectrl.learning.activity.auto.intensity.terms import Term
 from jsdectrl.learning.activity.auto.result import AutoFit
+from jsdectrl.learning.activity.auto.search.individual import Freed
 from jsdectrl.learning.activity.auto.search.selection import (
     Selection,
     least_gain,
@@ -24,7 +25,7 @@ from jsdectrl.learning.activity.candidates import Candidates
 from jsdectrl.learning.activity.diagnostics import Rates
 from jsdectrl.learning.activity.fit import FEW_EVENTS, VALIDATION_SHARE, fit_activity
 from jsdectrl.learning.activity.posterior import Shrinkage
-from jsdectrl.learning.history import cut_before_last
+from jsdectrl.learning.history import PerEvent, cut_before_last
 from jsdectrl.learning.summary import PartScore, Structure
 from jsdectrl.model.log import Clock
 from jsdectrl.progress import Progress
@@ -50,6 +51,7 @@ class Estimated(NamedTuple):
     Attributes:
         parts: For each part of `PARTS`, whether it is there, and what it added if it was tried.
         decay_errors: As in `Selection`.
+        rates: The terms' sum at each scored post, if the fit found it on its way.
     """
 
     terms: list[Term]
@@ -60,6 +62,7 @@ class Estimated(NamedTuple):
     parts: dict[str, PartScore]
     decay_errors: dict[float, float]
     drift_line: float | None = None
+    rates: PerEvent | None = None
 
 
 def estimate_paper(
@@ -116,7 +119,7 @@ def estimate_auto(
         if lead > needed and not (slow and drift_line):
             return paper()._replace(drift_line=None if slow else line)
     progress("fitting activity", 0, 0)
-    terms, converged = validation.fit(choice) if individual else (shared.terms, True)
+    terms, converged, rates = validation.fit(choice) if individual else Freed(shared.terms, True)
     if individual:
         parts |= {"individual"} | (
             {"network", "excitation"} if choice.layout.edge_decays else set()
@@ -127,7 +130,8 @@ def estimate_auto(
     converged &= shared.converged
     warnings = [] if converged else ["The activity fit did not converge, so it is rough."]
     errors = selection.decay_errors
-    return Estimated(terms, intensity, choice.shrinkage, converged, warnings, scores, errors, line)
+    facts = converged, warnings, scores, errors, line, rates
+    return Estimated(terms, intensity, choice.shrinkage, *facts)
 
 
 def summarized(

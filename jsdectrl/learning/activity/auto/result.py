@@ -39,11 +39,17 @@ class AutoFit:
     structure: Structure
 
 
-def log_likelihood(terms: list[Term], whole: Intensity, early: Intensity | None = None) -> float:
+def log_likelihood(
+    terms: list[Term],
+    whole: Intensity,
+    early: Intensity | None = None,
+    rates: PerEvent | None = None,
+) -> float:
     """Of the log's rows: all of them, or those after the early ones and given those.
 
     A row counts as an event of its own, also where several make one post. Its intensity is that of
     the posts, times its author's mean number of rows a post, which only the early posts decide.
+    `rates` are the terms' sum at those posts, if that is known.
     """
     posts = whole.posts
     scored, rises = posts.scored, sum(map(whole.compensators, terms))
@@ -51,7 +57,7 @@ def log_likelihood(terms: list[Term], whole: Intensity, early: Intensity | None 
         scored = scored.only(scored.order >= len(early.posts.events))
         rises = rises - sum(map(early.compensators, terms))
     rows = rows_a_post((early or whole).posts)
-    rates = summed(whole, terms, scored) * rows[scored.users]
+    rates = (summed(whole, terms, scored) if rates is None else rates) * rows[scored.users]
     return float(posts.rows[scored.order] @ np.log(rates) - rows @ rises)
 
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Float
 
 from jsdectrl.learning.activity.auto.intensity.posts import PerGap, Posts
 from jsdectrl.learning.activity.auto.intensity.rhythm import RhythmTable
@@ -18,12 +19,28 @@ from jsdectrl.learning.activity.auto.intensity.terms import (
     Term,
 )
 from jsdectrl.learning.activity.design import EdgePairs, KernelSums, receiver_blocks
-from jsdectrl.learning.history import History, Indices, PerEvent, PerUser
+from jsdectrl.learning.history import History, PerEvent, PerUser
 from jsdectrl.model.hawkes.drift import Rhythm
 from jsdectrl.model.hawkes.kernel import fade, fade_integral
 from jsdectrl.numerics.chains import Recurrence, shifted
 
 _REMEMBERED_NUMBERS = 4e7
+
+
+class _Fading(NamedTuple):
+    """How traces fade at one decay, on one clock.
+
+    Attributes:
+        spent: The share of a trace that each gap uses up, if it was observed.
+        left: The rate at the gap's end.
+        traces: Those that were found so far, at a weight of 1.
+    """
+
+    key: tuple[float, bool]
+    recurrence: Recurrence
+    spent: PerGap
+    left: PerGap
+    traces: dict[Source, PerGap]
 
 
 class Intensity:
@@ -43,6 +60,7 @@ class Intensity:
         self.posts, self.memory, self.users = posts, memory, posts.events.population
         self._shares: dict[Share, Shares] = {}
         self._sums: dict[tuple[Source, bool], KernelSums] = {}
+        self._counted: dict[Source, PerGap] = {}
         self.set_rhythm(rhythm)
 
     def set_rhythm(self, rhythm: Rhythm | None) -> None:
@@ -54,7 +72,7 @@ class Intensity:
         self.gaps = {True: np.diff(instants, prepend=instants[0]), False: elapsed}
         self.operational_times = np.cumsum(elapsed)
         self._sums = {key: sums for key, sums in self._sums.items() if key[1]}
-        self._last_scale: tuple[tuple[float, bool], PerGap, Recurrence] | None = None
+        self._last_scale: _Fading | None = None
 
     def shares(self, source: Source) -> Shares:
         """How a source's rate is shared out."""
@@ -83,9 +101,14 @@ class Intensity:
     def totals(self, term: Term) -> tuple[PerGap, PerGap]:
         """All users' rate at the end of each gap, and its integral over the gap if observed."""
         if term.decay:
-            spent, recurrence = self._scale(term.decay, term.causal)
-            due = shifted(recurrence(self._offspring_at_instants(term)))
-            rates, rises = term.decay * due * (1 - spent), due * spent * self.posts.observed
+            scale = self._scale(term.decay, term.causal)
+            if np.ndim(term.weight):
+                due = shifted(scale.recurrence(self._offspring_at_instants(term)))
+            else:
+                if (kind := _traced(term)) not in scale.traces:
+                    scale.traces[kind] = shifted(scale.recurrence(self._counts(kind)))
+                due = scale.traces[kind] * term.weight
+            rates, rises = due * scale.left, due * scale.spent
         else:
             level = term.per_user(self.users).sum() if term.source == "base" else term.weight
             rates, rises = np.full(len(self.factors), level), level * self.gaps[False]
@@ -134,27 +157,34 @@ class Intensity:
             rates = rates * self.shares(term.source).at(everyone, np.full(self.users, gap))
         return np.asarray(rates)
 
-    def _scale(self, decay: float, causal: bool) -> tuple[PerGap, Recurrence]:
-        """The share of a trace that each gap uses up, and the recurrence of what it keeps."""
-        if self._last_scale is None or self._last_scale[0] != (decay, causal):
+    def _scale(self, decay: float, causal: bool) -> _Fading:
+        if self._last_scale is None or self._last_scale.key != (decay, causal):
             spent = decay * fade_integral(decay, self.gaps[causal])
-            self._last_scale = (decay, causal), spent, Recurrence(1 - spent)
-        return self._last_scale[1:]
+            parts = Recurrence(kept := 1 - spent), spent * self.posts.observed, decay * kept
+            self._last_scale = _Fading((decay, causal), *parts, {})
+        return self._last_scale
 
     def _offspring_at_instants(self, term: Term) -> PerGap:
-        posts, size = self.posts, len(self.factors)
-        if term.source == "newcomers":
-            ticks, offspring = self._first_ticks, np.full(len(self._first_ticks), term.weight)
-        elif term.source in MESSAGES:
+        if not np.ndim(term.weight):
+            return self._counts(_traced(term)) * term.weight
+        ticks, users = self.posts.ticks, self.posts.events.users
+        if term.source in MESSAGES:
             history = self.sums(term.source, True).history
-            ticks, offspring = history.ticks, term.per_user(self.users)[history.users]
-        else:
-            ticks, offspring = posts.ticks, term.per_user(self.users)[posts.events.users]
-        return np.bincount(ticks, offspring, size).astype(np.float64, copy=False)
+            ticks, users = history.ticks, history.users
+        return 1.0 * np.bincount(ticks, term.per_user(self.users)[users], len(self.factors))
 
-    @cached_property
-    def _first_ticks(self) -> Indices:
-        return self.posts.history.ticks[self.posts.history.first]
+    def _counts(self, kind: Source) -> PerGap:
+        """At each instant, the number of posts or messages that a kind of trace takes in."""
+        if kind not in self._counted:
+            history = self.sums(kind, True).history
+            ticks = history.ticks[history.first] if kind == "newcomers" else history.ticks
+            self._counted[kind] = 1.0 * np.bincount(ticks, minlength=len(self.factors))
+        return self._counted[kind]
+
+
+def _traced(term: Term) -> Source:
+    """The first source that is a trace of the same posts."""
+    return term.source if term.source in (*MESSAGES, "newcomers") else "own"
 
 
 class AtTargets:
@@ -205,19 +235,28 @@ def summed(
     intensity: Intensity, terms: Sequence[Term], targets: History, *, rises: bool = False
 ) -> PerEvent:
     """The sum of the terms' `AtTargets.rates` or `rises`, with the edges in bounded blocks."""
-    total, at_all = np.zeros(len(targets.times)), AtTargets(intensity, targets)
-    of_network = [term for term in terms if term.source == "network"]
-    for term in terms:
+    return summed_groups(intensity, [terms], targets, rises=rises)[0]
+
+
+def summed_groups(
+    intensity: Intensity, groups: Sequence[Sequence[Term]], targets: History, *, rises: bool = False
+) -> Float[np.ndarray, "groups events"]:
+    """`summed` for each group of terms, in one pass over the edges."""
+    totals, at_all = np.zeros((len(groups), len(targets.times))), AtTargets(intensity, targets)
+    parts = [(total, term) for total, terms in zip(totals, groups, strict=True) for term in terms]
+    of_network = [(total, term) for total, term in parts if term.source == "network"]
+    for total, term in parts:
         if term.source != "network":
             total += at_all.rises(term) if rises else at_all.rates(term)
-    for pairs in _blocks(intensity, of_network, targets):
-        for term in of_network:
+    for pairs in _blocks(intensity, [term for _, term in of_network], targets):
+        for total, term in of_network:
             along = pairs.compensator_rises if rises else pairs.excitation
             total[pairs.events] += along(term.decay, term.offspring(0).data[pairs.edges])
-    return total
+    return totals
 
 
 def _blocks(intensity: Intensity, terms: Sequence[Term], targets: History) -> Iterable[EdgePairs]:
     for edges in [term.offspring(0) for term in terms[:1]]:
         for receivers in receiver_blocks(intensity.posts.history, edges):
-            yield EdgePairs(intensity.sums("network", True), edges, receivers, targets)
+            if targets.counts[receivers].any():
+                yield EdgePairs(intensity.sums("network", True), edges, receivers, targets)

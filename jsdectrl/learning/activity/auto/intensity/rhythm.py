@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 from numpy.typing import ArrayLike
-from scipy.ndimage import median_filter
 
 from jsdectrl.learning.activity.auto.intensity.posts import DAY, PerGap, Posts
 from jsdectrl.model.events import Events
@@ -59,7 +59,8 @@ def find_day(events: Events, clock: Clock, separate: bool = False) -> float | No
     counts = np.histogram(times, bins, (events.start, events.horizon))[0]
     power = np.abs(np.fft.rfft(counts - counts.mean(), 8 * bins)) ** 2
     # Bursts and drift raise whole bands of the spectrum. A rhythm stands out of its neighbours.
-    background = np.repeat(median_filter(power[::8], 31, mode="mirror"), 8)[: len(power)]
+    background = scipy.ndimage.median_filter(power[::8], 31, mode="mirror")
+    background = np.repeat(background, 8)[: len(power)]
     clear = power > background / np.log(2) * (np.log(bins) + 6)
     clear[: 8 * 6] = False
     if not clear.any():

@@ -93,6 +93,14 @@ class Layout(NamedTuple):
         return cls(held, groups, list(edges), list(edges.values()))
 
 
+class Freed(NamedTuple):
+    """Fitted terms, whether every search converged, and their sum at each scored post."""
+
+    terms: list[Term]
+    converged: bool
+    rates: PerEvent | None = None
+
+
 class IndividualWeights:
     """Fits one layout's weights, a block of receivers at a time.
 
@@ -147,9 +155,10 @@ class IndividualWeights:
         precision = max(_TOLERANCE, 2e-6 * design.counts.sum()) / len(first)
         return maximize(design, shrinkage.base, strengths, means, first, precision)
 
-    def fit(self, blocks: Sequence[Indices], shrinkage: Shrinkage) -> tuple[list[Term], bool]:
-        """All terms with their users' and edges' weights, and whether every search converged."""
-        layout, converged = self.layout, True
+    def fit(self, blocks: Sequence[Indices], shrinkage: Shrinkage) -> Freed:
+        """All terms with their users' and edges' weights."""
+        layout, converged, scored = self.layout, True, self.intensity.posts.scored
+        rates = np.zeros(len(scored.times))
         factors = np.zeros((len(layout.groups), self.intensity.users))
         offspring = np.zeros((len(layout.edge_decays), self.network.nnz))
         for receivers in blocks:
@@ -157,13 +166,15 @@ class IndividualWeights:
             found = self.maximum(design, edges, shrinkage, None)
             factors[:, receivers], offspring[:, edges] = design.split(found.parameters)
             converged &= found.converged
+            posts = ranges(scored.starts[receivers], design.counts)
+            rates[posts] = design.rates(found.parameters)
         terms, pattern = list(layout.held), (self.network.indices, self.network.indptr)
         for group, of_users in zip(layout.groups, factors, strict=True):
             terms += [term._replace(weight=term.weight * of_users) for term in group]
         for decay, weights in zip(layout.edge_decays, offspring, strict=True):
             matrix = sp.csr_array((weights, *pattern), shape=self.network.shape)
             terms.append(Term("network", decay, True, matrix))
-        return terms, converged
+        return Freed(terms, converged, rates)
 
 
 def rates_of(intensity: Intensity, layout: Layout, known: dict) -> list[PerEvent]:

@@ -1,7 +1,8 @@
 """Choose the parts and the time scales that held-out posts favour, with shared weights."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -166,13 +167,13 @@ def _fewest_scales(selection: Selection, grid: Decays, score: float) -> float:
     enough, scores = score - least_gain(shared.size), []
     for count in range(1, min(_MOST_FREE_SCALES, len(grid)) + 1):
         centres, spread = _clusters(np.log(grid), shares + 1e-9, count)
-        decays, errors = tuple(np.exp(centres).tolist()), {}
+        decays, errors = tuple(np.exp(centres).tolist()), dict
         # One exponential spreads over neighbours on the grid, but no further.
         if spread < 1.0 or shared.size < _MANY_POSTS:
             decays, errors = _refined(selection, decays, grid)
         scores.append(shared.cross_validated(selection.keys(causal=decays)))
         if scores[-1] >= enough:
-            selection.causal, selection.decay_errors, score = decays, errors, scores[-1]
+            selection.causal, selection.decay_errors, score = decays, errors(), scores[-1]
             break
     else:
         selection.causal = tuple(np.array(grid)[shares > _NEGLIGIBLE_SHARE].tolist()) or grid
@@ -197,20 +198,29 @@ def _clusters(places: np.ndarray, masses: np.ndarray, count: int) -> tuple[np.nd
 
 def _refined(
     selection: Selection, decays: Decays, grid: Decays
-) -> tuple[Decays, dict[float, float]]:
-    """The decays of highest profile likelihood, one at a time, and their relative errors."""
+) -> tuple[Decays, Callable[[], dict[float, float]]]:
+    """The decays of highest profile likelihood, one at a time, and what finds their errors."""
     logs, bounds = np.log(decays), (float(np.log(grid[0] / 2)), float(np.log(2 * grid[-1])))
+
+    @cache
+    def at(causal: Decays) -> float:
+        return selection.shared.log_likelihood(selection.keys(causal=causal))
 
     def profile(scale: int, log_decay: float) -> float:
         moved = np.exp(np.where(np.arange(len(logs)) == scale, log_decay, logs))
-        return selection.shared.fit(selection.keys(causal=tuple(moved.tolist()))).log_likelihood
+        return at(tuple(moved.tolist()))
 
     for scale in [*range(len(logs))] * min(len(logs), 2):
         start = float(np.clip(logs[scale], *bounds))
         logs[scale] = scalar_maximum(partial(profile, scale), start, bounds, 0.05)
-    decays, errors = tuple(np.exp(logs).tolist()), {}
-    for scale, decay in enumerate(decays):
-        low, top, high = (profile(scale, logs[scale] + step) for step in (-0.2, 0, 0.2))
-        if (bend := 2 * top - low - high) > 0:
-            errors[decay] = float(0.2 / np.sqrt(bend))
-    return tuple(sorted(set(decays))), errors
+    decays = tuple(np.exp(logs).tolist())
+
+    def relative_errors() -> dict[float, float]:
+        errors = {}
+        for scale, decay in enumerate(decays):
+            low, top, high = (profile(scale, logs[scale] + step) for step in (-0.2, 0, 0.2))
+            if (bend := 2 * top - low - high) > 0:
+                errors[decay] = float(0.2 / np.sqrt(bend))
+        return errors
+
+    return tuple(sorted(set(decays))), relative_errors

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
 from jaxtyping import Float
 from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 
 from jsdectrl.learning.activity.auto.intensity.evaluation import AtTargets, Intensity
 from jsdectrl.learning.activity.auto.intensity.rhythm import Phases, RhythmTable
@@ -81,10 +81,7 @@ class SharedWeights:
 
     def fit(self, keys: Sequence[Key]) -> SharedFit:
         """The maximum of the likelihood on the whole sample."""
-        columns, costs = self._table(keys)
-        costs = costs.sum(axis=1)
-        weights, converged = _maximum(columns, costs, self._start(keys))
-        self._last_posts |= dict(zip(keys, weights * costs, strict=True))
+        columns, costs, weights, converged = self._fitted(keys)
         rates, kept = weights @ columns, np.flatnonzero(weights)
         scores = columns[kept] * weights[kept, None] / rates
         # A weight that the posts do not fix is uncertain by about its own size.
@@ -94,6 +91,11 @@ class SharedWeights:
         ]
         value = float(np.log(rates).sum() - weights @ costs)
         return SharedFit(terms, (weights * costs)[kept] / self.size, value, converged)
+
+    def log_likelihood(self, keys: Sequence[Key]) -> float:
+        """That of `fit`."""
+        columns, costs, weights, _ = self._fitted(keys)
+        return float(np.log(weights @ columns).sum() - weights @ costs)
 
     def cross_validated(self, keys: Sequence[Key]) -> float:
         """The log-likelihood of each fold under the fit to the other, summed."""
@@ -131,6 +133,13 @@ class SharedWeights:
             (rhythm, parameters), immigrant = phases.smoothed(np.array(counts), exposures), None
         return rhythm, parameters
 
+    def _fitted(self, keys: Sequence[Key]) -> tuple[Columns, PerTerm, PerTerm, bool]:
+        columns, costs = self._table(keys)
+        costs = costs.sum(axis=1)
+        weights, converged = _maximum(columns, costs, self._start(keys))
+        self._last_posts |= dict(zip(keys, weights * costs, strict=True))
+        return columns, costs, weights, converged
+
     def _term(self, key: Key, weight: float, error: float = 0.0) -> Term:
         if key[0] == "network" and self.network is not None:
             return Term(*key, self.network * float(weight), float(error))
@@ -159,7 +168,16 @@ class SharedWeights:
         return np.array(columns), np.array(costs)
 
     def _start(self, keys: Sequence[Key]) -> PerTerm:
-        return np.array([self._last_posts.get(key, self.size / len(keys)) for key in keys])
+        """Each term's posts when it was last fitted, or those of its like at the nearest decay."""
+
+        def posts(key: Key) -> float:
+            if key in (last := self._last_posts):
+                return last[key]
+            alike = [old for old in last if old[::2] == key[::2] and old[1] and key[1]]
+            nearest = min(alike, key=lambda old: max(old[1] / key[1], key[1] / old[1]), default=key)
+            return last.get(nearest, self.size / len(keys))
+
+        return np.array(list(map(posts, keys)))
 
 
 def _maximum(columns: Columns, costs: PerTerm, start: PerTerm) -> tuple[PerTerm, bool]:
@@ -169,8 +187,10 @@ def _maximum(columns: Columns, costs: PerTerm, start: PerTerm) -> tuple[PerTerm,
     the numbers of posts that the terms bring, with a step of EM before each of its own.
     """
     units = 1 / np.where(costs > 0, costs, np.inf)
-    columns, prior = columns * units[:, None], _PRIOR_POSTS * (np.arange(len(costs)) == 0)
-    posts = (start / start.sum() + 0.01 / len(start)) * (columns.shape[1] + 1) * (costs > 0)
+    prior = _PRIOR_POSTS * (np.arange(len(costs)) == 0)
+    # A term that had no posts stays out of the curvature until its gradient speaks for it.
+    spare = 0.01 / len(start) * ((start > 0) | (prior > 0))
+    posts = (start / start.sum() + spare) * (columns.shape[1] + 1) * (costs > 0)
 
     def value(posts: PerTerm, rates: PerEvent) -> float:
         return np.log(rates).sum() - posts.sum() + _PRIOR_POSTS * np.log(posts[0])
@@ -178,20 +198,23 @@ def _maximum(columns: Columns, costs: PerTerm, start: PerTerm) -> tuple[PerTerm,
     if not costs[0] > 0:
         return prior, False
     for _ in range(_MOST_STEPS):
-        posts = posts * (columns @ (1 / (posts @ columns))) + prior
-        rates = posts @ columns
-        gradient = columns @ (1 / rates) - 1 + prior / posts[0]
+        posts = posts * units * (columns @ (1 / (posts * units @ columns))) + prior
+        rates = posts * units @ columns
+        gradient = units * (columns @ (1 / rates)) - 1 + prior / posts[0]
         free = np.flatnonzero((posts > 0) | (gradient > 0))
-        scores = columns[free] / rates
-        curvature = scores @ scores.T + np.diag(prior[free] / posts[0] ** 2 + 1e-12)
+        scores = columns[free]
+        scores *= 1 / rates
+        curvature = np.outer(units[free], units[free]) * (scores @ scores.T)
+        curvature += np.diag(prior[free] / posts[0] ** 2 + 1e-12)
         scale = np.sqrt(curvature.diagonal())
         curvature = curvature / np.outer(scale, scale) + 1e-9 * np.eye(len(free))
         lower = np.linalg.cholesky(curvature)
         goal = solve_triangular(lower, gradient[free] / scale, lower=True)
         step = np.zeros(len(posts))
-        solution = nnls(lower.T, goal + lower.T @ (posts[free] * scale), maxiter=100 * len(free))
+        goal += lower.T @ (posts[free] * scale)
+        solution = scipy.optimize.nnls(lower.T, goal, maxiter=100 * len(free))
         step[free] = solution[0] / scale - posts[free]
-        change, gain = step @ columns, gradient @ step
+        change, gain = step * units @ columns, gradient @ step
         # Far from the maximum a whole step can starve a post, which takes many steps to mend.
         fall = max(np.max(-change / rates, initial=0), -step[0] / posts[0], 0.9)
         length, here = 0.9 / fall, value(posts, rates)

@@ -9,7 +9,12 @@ import scipy.sparse as sp
 
 from jsdectrl.learning.activity.auto.intensity.evaluation import Intensity, summed
 from jsdectrl.learning.activity.auto.intensity.terms import Term
-from jsdectrl.learning.activity.auto.search.individual import IndividualWeights, Layout, rates_of
+from jsdectrl.learning.activity.auto.search.individual import (
+    Freed,
+    IndividualWeights,
+    Layout,
+    rates_of,
+)
 from jsdectrl.learning.activity.auto.search.selection import Decays, least_gain
 from jsdectrl.learning.activity.auto.search.shared import SharedFit
 from jsdectrl.learning.activity.candidates import Candidates
@@ -70,8 +75,8 @@ class Validation:
         assert best is not None
         return best, kept
 
-    def fit(self, choice: Choice, *, early: bool = False) -> tuple[list[Term], bool]:
-        """The terms of a fit to all posts or to the early ones, and whether it converged."""
+    def fit(self, choice: Choice, *, early: bool = False) -> Freed:
+        """A fit to all posts or to the early ones."""
         intensity, network, layout = (
             self.early if early else self.whole,
             self.network,
@@ -80,14 +85,14 @@ class Validation:
         if self.candidates.picked and layout.edge_decays and not early:
             posts = self.whole.posts
             network = between_users(self.candidates.within(posts.events), posts.history)
-        rates = rates_of(self.whole, layout, self._known)
-        weights = IndividualWeights(intensity, layout, network, rates)
-        terms, converged = weights.fit(self._blocks(layout, network), choice.shrinkage)
+        held = rates_of(self.whole, layout, self._known)
+        weights = IndividualWeights(intensity, layout, network, held)
+        terms, converged, rates = weights.fit(self._blocks(layout, network), choice.shrinkage)
         # Priors add posts that the held terms already account for, and cascades magnify an excess.
         brought = sum(float(intensity.compensators(term).sum()) for term in terms)
-        return [
-            term.scaled(len(intensity.posts.scored.times) / brought) for term in terms
-        ], converged
+        factor = len(intensity.posts.scored.times) / brought
+        scaled = [term.scaled(factor) for term in terms]
+        return Freed(scaled, converged, None if rates is None else factor * rates)
 
     def score(self, terms: Sequence[Term], receivers: Indices | None = None) -> float:
         """The log-likelihood of the later posts, of all users or of some."""
