@@ -1,5 +1,7 @@
 """What jsdectrl raises and warns of. Every message names the cause and the cure."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 
 
@@ -57,3 +59,12 @@ class AccuracyWarning(UserWarning):
 
 class ReadingWarning(UserWarning):
     """A file was read, but rows were lost or a guess may be wrong."""
+
+
+@contextmanager
+def naming(policy: str) -> Iterator[None]:
+    """Say under which policy an error arose."""
+    try:
+        yield
+    except (InputError, SolveError) as error:
+        raise type(error)(f"Policy {policy!r}: {error}") from error

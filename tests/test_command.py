@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jsdectrl as jc
-from jsdectrl.cli.process import keep_compiled_code
+from jsdectrl.cli.cache import keep_compiled_code
 from jsdectrl.experiments.example import example_log, generate
 from jsdectrl.io.notes import Notes
 from jsdectrl.io.user_tables import read_mask, read_weights

@@ -1,5 +1,6 @@
 """The `jsdectrl` command. A subcommand imports the library only once it runs, so help is quick."""
 
+import gc
 import os
 import sys
 import warnings
@@ -9,8 +10,8 @@ from typing import Annotated
 
 import typer
 
-from jsdectrl.cli import act, benchmark, experiments, forecast, guide, logs, terminal, trials
-from jsdectrl.cli.process import keep_compiled_code, stop_promptly_on_interrupt
+from jsdectrl.cli import act, benchmark, cache, experiments, forecast, guide, logs, terminal, trials
+from jsdectrl.cli.process import stop_promptly_on_interrupt, tune
 from jsdectrl.errors import InputError, SolveError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -61,12 +62,16 @@ def _root(
     """
 
 
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    if not cache.mend(str(message)):
+        terminal.warn(str(message))
+
+
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit status."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: terminal.warn(str(message))
-            warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
+            warnings.showwarning = _show_warning
             try:
                 app(list(arguments), prog_name="jsdectrl", obj=tuple(arguments))
             finally:
@@ -94,7 +99,8 @@ def run(arguments: Sequence[str]) -> int:
 def main() -> None:
     """The entry point: `run`, with the settings that belong to a whole process."""
     stop_promptly_on_interrupt(INTERRUPTED)
-    keep_compiled_code()
+    tune("".join(sys.argv[1:2]))
+    cache.keep_compiled_code()
     terminal.tolerate_any_text()
     try:
         status = run(sys.argv[1:])
@@ -107,4 +113,5 @@ def main() -> None:
     if status:
         # Python flushes once more as it exits, and would report a closed pipe or a full disk again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    gc.freeze()  # A last collection over all of JAX would take longer than `act` computes.
     sys.exit(status)

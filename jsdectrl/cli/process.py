@@ -1,30 +1,27 @@
 """Settings of the whole process, which the command makes and the library never does."""
 
+import gc
 import os
 import signal
 import socket
 import sys
-import tempfile
 import threading
 import time
-
-import platformdirs
+from importlib.metadata import version
 
 _GRACE_SECONDS = 1.0
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
-def keep_compiled_code() -> None:
-    """Point JAX, before it is imported, at a cache that outlives the process."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        try:
-            folder = platformdirs.user_cache_path("jsdectrl", appauthor=False) / "compiled"
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except (OSError, RuntimeError):
-            return
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    # JAX's own threshold of a second would leave out the many small programs, which add up.
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+def tune(command: str) -> None:
+    """Set what must be set before NumPy and JAX are imported. The user's own settings stay."""
+    # The fits' products are too small for BLAS's threads, which then spin on the other cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Importing makes many objects and little garbage.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    if command in ("guide", "act") and version("jaxlib").startswith("0.10."):
+        # Its older code generator compiles in half the time. Later releases refuse the flag.
+        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 def stop_promptly_on_interrupt(status: int) -> None:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -18,10 +17,11 @@ from jsdectrl.control.hjb.sparse import Decentralised, decentralised, solve_spar
 from jsdectrl.control.policies.linear import Floor, LinearPolicy
 from jsdectrl.control.solution import Solution
 from jsdectrl.errors import Status
-from jsdectrl.model.checks import as_scalar, concrete
+from jsdectrl.model.checks import as_floats, as_scalar, concrete
 from jsdectrl.model.hawkes.drift import without_rhythm
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.schedule import Time, misfit
+from jsdectrl.numerics.compiling import adjustable_jit
 from jsdectrl.numerics.curves import Curve
 from jsdectrl.numerics.loops import without_derivative
 
@@ -89,14 +89,14 @@ def _solved(
     check_problem(problem)
     chosen = choose_method(problem, method, nodes)
     tolerance = None if tolerance is None else as_scalar("tolerance", tolerance, "positive")
-    found = _solution(problem, chosen, jnp.zeros(()), tolerance, assess)
+    found = _solution(problem, chosen, start := as_floats(0.0), tolerance, assess)
     # A model of the user's own need not tell its rates.
     if chosen.stiff is False and concrete(found.status) == Status.OUT_OF_STEPS:
-        return _solution(problem, chosen._replace(stiff=True), jnp.zeros(()), tolerance, assess)
+        return _solution(problem, chosen._replace(stiff=True), start, tolerance, assess)
     return found
 
 
-@eqx.filter_jit
+@adjustable_jit
 def _solution(
     problem: Problem, method: Method, start: Time, tolerance: Tolerance, assess: bool
 ) -> Solution:

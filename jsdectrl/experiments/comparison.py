@@ -1,25 +1,25 @@
 """Compare policies' costs on common random numbers."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING
 
+import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
-from scipy.special import stdtrit
+from jaxtyping import PRNGKeyArray
 
 from jsdectrl.baselines.registry import NAMES, make_policy
-from jsdectrl.baselines.searched import Searched, without_curve
-from jsdectrl.errors import InputError, SolveError
-from jsdectrl.experiments.cost_table import cost_table, simulation_warnings
+from jsdectrl.baselines.searched import without_curve
+from jsdectrl.errors import InputError, naming
+from jsdectrl.experiments.cost_table import CostSummary, cost_table, simulation_warnings, summarize
 from jsdectrl.model.checks import as_count, as_key, check_choice
 from jsdectrl.model.policy import Policy, PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
-from jsdectrl.simulation.resolution import Steps, choose_resolution, refined
+from jsdectrl.simulation.batches import run_paths
+from jsdectrl.simulation.resolution import Resolution, Steps, choose_resolution, refined
 from jsdectrl.simulation.result import Simulation
 from jsdectrl.simulation.simulate import simulate
 
@@ -29,35 +29,6 @@ if TYPE_CHECKING:
 
 # Splitting a key, or folding a step number into it, gives small labels. This one is out of reach.
 _EVALUATION = 0xE7A1_0A7E
-
-
-class CostSummary(TypedDict):
-    """One policy's row of `Comparison.summary`: plain values fit for JSON. Costs are per user.
-
-    Attributes:
-        cost: The mean cost, with its standard error `stderr`.
-        step_error: An estimate of the bias that the time steps leave in that mean.
-        state_cost: The state's part of the mean. The rest is `control_cost`.
-        median: Of the paths' costs, whose 5% and 95% quantiles are `q05` and `q95`.
-        gap: The paired difference from the best, with the 95% interval `gap_low` to `gap_high`.
-        floored: The share of users and times at which the state met a floor.
-        seconds: What computing the policy took, as are `rollouts`. None where it is not known.
-    """
-
-    cost: float
-    stderr: float
-    step_error: float
-    state_cost: float
-    control_cost: float
-    q05: float
-    median: float
-    q95: float
-    gap: float
-    gap_low: float
-    gap_high: float
-    floored: float
-    seconds: float | None
-    rollouts: int | None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,12 +52,14 @@ class Comparison:
     @property
     def best(self) -> str:
         """The name of the policy with the least mean cost."""
-        return min(self.simulations, key=lambda name: self._costs(name).mean())
+        return min(
+            self.simulations,
+            key=lambda name: np.mean(np.asarray(self.simulations[name].cost, float)),
+        )
 
     def summary(self) -> dict[str, CostSummary]:
         """The statistics of each policy's cost, by name."""
-        best = self._costs(self.best)
-        return {name: self._row(name, best) for name in self.simulations}
+        return summarize(self.simulations, self.users, self.policies, self.seconds)
 
     def to_frame(self) -> "pl.DataFrame":
         """The summary as a polars frame, with one row a policy."""
@@ -108,32 +81,6 @@ class Comparison:
 
     def __repr__(self) -> str:
         return "\n".join([cost_table(self.summary()), *(f"Warning: {w}" for w in self.warnings)])
-
-    def _costs(self, name: str) -> Float[np.ndarray, " paths"]:
-        return np.asarray(self.simulations[name].cost, np.float64) / self.users
-
-    def _row(self, name: str, best: Float[np.ndarray, " paths"]) -> CostSummary:
-        costs, simulation, policy = self._costs(name), self.simulations[name], self.policies[name]
-        gaps, paths, seconds = costs - best, len(costs), self.seconds.get(name)
-        margin = stdtrit(paths - 1, 0.975) * gaps.std(ddof=1) / np.sqrt(paths)
-        q05, median, q95 = np.quantile(costs, [0.05, 0.5, 0.95]).tolist()
-        rollouts = None if seconds is None else 0
-        return CostSummary(
-            cost=float(costs.mean()),
-            stderr=float(costs.std(ddof=1) / np.sqrt(paths)),
-            step_error=float(simulation.step_error) / self.users,
-            state_cost=float(np.asarray(simulation.state_cost, float).mean() / self.users),
-            control_cost=float(np.asarray(simulation.control_cost, float).mean() / self.users),
-            q05=q05,
-            median=median,
-            q95=q95,
-            gap=float(gaps.mean()),
-            gap_low=float(gaps.mean() - margin),
-            gap_high=float(gaps.mean() + margin),
-            floored=float(np.asarray(simulation.floored).mean()),
-            seconds=seconds,
-            rollouts=int(policy.rollouts[-1]) if isinstance(policy, Searched) else rollouts,
-        )
 
 
 def compare(
@@ -161,36 +108,46 @@ def compare(
         progress: Called as `progress(stage, done, total)`.
     """
     check_problem(problem)
-    key, paths, given = as_key(key), as_count("paths", paths, 2), _checked(policies)
+    key, paths = as_key(key), as_count("paths", paths, 2)
     resolution, fresh = choose_resolution(problem, steps), evaluation_key(key)
-    built, bare, simulations, seconds = {}, {}, {}, {}
-    # The caller's own policies come first, so that a fault in one shows before any long search.
+    given, bare, simulations = _checked(policies), {}, {}
+    built, seconds = build_policies(problem, policies, key, progress)
     for name in sorted(given, key=lambda name: isinstance(given[name], str)):
-        with _naming(name):
-            policy, start = given[name], time.perf_counter()
-            if isinstance(policy, str):
-                policy = jax.block_until_ready(make_policy(policy, problem, key, progress))
-                seconds[name] = time.perf_counter() - start
-            built[name], bare[name] = policy, without_curve(policy)
+        with naming(name):
+            bare[name] = without_curve(built[name])
             # All take the steps that the hardest needs, and so share their noise.
             resolution = refined(problem, bare[name], resolution)
     for done, name in enumerate(given):
         progress("Comparing policies", done, len(given))
-        with _naming(name):
+        with naming(name):
             simulations[name] = simulate(
                 problem, bare[name], key=fresh, paths=paths, steps=resolution, record=record
             )
     progress("Comparing policies", len(given), len(given))
-    built = {name: built[name] for name in given}
     return Comparison(problem.users, built, simulations, seconds, simulation_warnings(simulations))
 
 
-@contextmanager
-def _naming(name: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, SolveError) as error:
-        raise type(error)(f"Policy {name!r}: {error}") from error
+def build_policies(
+    problem: Problem,
+    policies: Mapping[str, PolicyLike | str],
+    key: PRNGKeyArray,
+    progress: Progress,
+) -> tuple[dict[str, Policy], dict[str, float]]:
+    """Each policy, and the seconds for each one that had to be computed."""
+    given, built, seconds = _checked(policies), {}, {}
+    # The caller's own policies come first, so that a fault in one shows before any long search.
+    for name in sorted(given, key=lambda name: isinstance(given[name], str)):
+        with naming(name):
+            policy, start = given[name], time.perf_counter()
+            if isinstance(policy, str):
+                policy = jax.block_until_ready(make_policy(policy, problem, key, progress))
+                seconds[name] = time.perf_counter() - start
+            elif any(isinstance(other, str) and other != "idle" for other in given.values()):
+                eqx.filter_eval_shape(
+                    run_paths, problem, without_curve(policy), key, 1, Resolution(1)
+                )
+            built[name] = policy
+    return {name: built[name] for name in given}, seconds
 
 
 def evaluation_key(key: PRNGKeyArray) -> PRNGKeyArray:

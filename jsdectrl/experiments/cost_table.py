@@ -1,18 +1,93 @@
-"""A comparison in words: its table, and the reasons to doubt it."""
+"""The statistics of policies' costs, their table, and the reasons to doubt them."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 from rich.cells import cell_len
+from scipy.special import stdtrit
 
+from jsdectrl.baselines.searched import Searched
 from jsdectrl.errors import Status
+from jsdectrl.model.policy import Policy
+from jsdectrl.simulation.outcome import Outcome
 from jsdectrl.simulation.result import Simulation
 
 _FEW_PATHS = 0.02
 _CARRIED_SHARE = 0.25
 _NOTABLE_FLOORING = 0.01
+
+
+class CostSummary(TypedDict):
+    """One policy's row of `Comparison.summary`: plain values fit for JSON. Costs are per user.
+
+    Attributes:
+        cost: The mean cost, with its standard error `stderr`.
+        step_error: An estimate of the bias that the time steps leave in that mean.
+        state_cost: The state's part of the mean. The rest is `control_cost`.
+        median: Of the paths' costs, whose 5% and 95% quantiles are `q05` and `q95`.
+        gap: The paired difference from the best, with the 95% interval `gap_low` to `gap_high`.
+        floored: The share of users and times at which the state met a floor.
+        seconds: What computing the policy took, as are `rollouts`. None where it is not known.
+    """
+
+    cost: float
+    stderr: float
+    step_error: float
+    state_cost: float
+    control_cost: float
+    q05: float
+    median: float
+    q95: float
+    gap: float
+    gap_low: float
+    gap_high: float
+    floored: float
+    seconds: float | None
+    rollouts: int | None
+
+
+def summarize(
+    simulations: Mapping[str, Simulation | Outcome],
+    users: int,
+    policies: Mapping[str, Policy],
+    seconds: Mapping[str, float],
+) -> dict[str, CostSummary]:
+    """Each policy's row."""
+    totals = {name: np.asarray(one.cost, np.float64) / users for name, one in simulations.items()}
+    best = min(totals.values(), key=np.mean)
+
+    def row(name: str, simulation: Simulation | Outcome) -> CostSummary:
+        costs, policy = totals[name], policies[name]
+        gaps, paths = costs - best, len(costs)
+        margin = stdtrit(paths - 1, 0.975) * _deviation(gaps) / np.sqrt(paths)
+        scatter = simulation.scatter / users if isinstance(simulation, Outcome) else 0.0
+        q05, median, q95 = np.quantile(costs + scatter, [0.05, 0.5, 0.95]).tolist()
+        rollouts = 0 if name in seconds else None
+        return CostSummary(
+            cost=float(costs.mean()),
+            stderr=float(_deviation(costs) / np.sqrt(paths)),
+            step_error=float(simulation.step_error) / users,
+            state_cost=float(np.asarray(simulation.state_cost, float).mean() / users),
+            control_cost=float(np.asarray(simulation.control_cost, float).mean() / users),
+            q05=q05,
+            median=median,
+            q95=q95,
+            gap=float(gaps.mean()),
+            gap_low=float(gaps.mean() - margin),
+            gap_high=float(gaps.mean() + margin),
+            floored=float(np.asarray(simulation.floored).mean()),
+            seconds=seconds.get(name),
+            rollouts=int(policy.rollouts[-1]) if isinstance(policy, Searched) else rollouts,
+        )
+
+    return {name: row(name, simulation) for name, simulation in simulations.items()}
+
+
+def _deviation(values: np.ndarray) -> float:
+    """Exactly 0 for equal values, whose mean may be rounded."""
+    return float(np.std(values - values[0], ddof=1))
 
 
 def cost_table(summary: Mapping[str, Mapping[str, Any]]) -> str:
@@ -44,7 +119,7 @@ def _padded(cells: list[str], left: bool) -> list[str]:
     return [cell + gap if left else gap + cell for cell, gap in zip(cells, gaps, strict=True)]
 
 
-def simulation_warnings(simulations: Mapping[str, Simulation]) -> tuple[str, ...]:
+def simulation_warnings(simulations: Mapping[str, Simulation | Outcome]) -> tuple[str, ...]:
     """A sentence for each mean that few paths carry or steps bias, and for floors often met."""
     found = []
     for name, simulation in simulations.items():

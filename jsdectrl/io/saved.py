@@ -1,6 +1,7 @@
 """Save fits, models, problems, policies and controllers, and load them in any later release."""
 
 import os
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -9,24 +10,31 @@ from jsdectrl.io.atomic import write_atomically
 from jsdectrl.io.saving.archive import Arrays, damaged, has_index, pack, unpack
 from jsdectrl.io.saving.values import UnknownError, decode, encode
 
+GAIN_TOLERANCE = 1e-4
+"""The `tolerance` of the files that the commands write."""
 # What a constructor raises when it is given fields of the wrong type or shape.
 _MISFITS = (ValueError, TypeError, LookupError, AttributeError, RecursionError)
 
 
-def save(path: str | os.PathLike[str], thing: object) -> None:
+def save(path: str | os.PathLike[str], thing: object, *, tolerance: float = 0.0) -> None:
     """Write a file of numbers and text, with no code. A failure leaves any earlier file whole.
 
     Args:
         path: Where to write. The usual suffix is `.jsd`.
         thing: The result of `fit`, a model, a `Problem`, the result of `solve`, one of jsdectrl's
             policies or a `Controller`; or a list or a dict of them.
+        tolerance: The error allowed in each matrix of a dense policy, as a share of its largest
+            sum of absolute values in a row. At 1e-4, as the commands use, a file is tens of times
+            smaller. By default everything is saved exactly.
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(
             f"save takes the path first, not a {type(path).__name__}: save(path, thing)."
         )
+    if not isinstance(tolerance, Real) or not 0 <= float(tolerance) < 1:
+        raise InputError(f"tolerance is {tolerance!r:.60}. Give a share from 0 to 1, such as 1e-4.")
     arrays, name = Arrays(), type(thing).__name__
-    content = encode(thing, arrays, name)
+    content = encode(thing, arrays, name, tolerance)
     try:
         decode(content, arrays)
     except _MISFITS as error:

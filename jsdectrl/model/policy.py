@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from jsdectrl.errors import InputError
@@ -30,6 +31,9 @@ class Policy(eqx.Module):
 
     sees_posts: ClassVar[bool] = False
     """If so, it is a `PostsPolicy`."""
+
+    linear: ClassVar[bool] = False
+    """If so, it is a table of gains and offsets, and has no memory."""
 
     def __check_init__(self) -> None:
         if type(self).__call__ is Policy.__call__ and type(self).act is Policy.act:
@@ -63,6 +67,10 @@ class Policy(eqx.Module):
     def act(self, memory: PyTree, t: Time, x: Vector) -> Vector:
         """The control at time t in state x."""
         return self(t, x)
+
+    def own_feedback(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """If `u_i = −(gain_i x_i + offset_i)`, both at these times, for a policy in NumPy."""
+        return None
 
     def without_planning(self) -> "Policy":
         """A like policy that solves nothing as it runs, for estimating the step error."""
@@ -106,6 +114,11 @@ class PostsPolicy(Policy):
 
 
 class _Idle(Policy):
+    linear: ClassVar[bool] = True
+
+    def own_feedback(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros((len(times), 1)), np.zeros((len(times), 1))
+
     def __call__(self, t: Time, x: Vector) -> Vector:
         return jnp.zeros_like(x)
 

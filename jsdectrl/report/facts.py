@@ -129,7 +129,13 @@ def of_provenance(results: Results) -> Facts:
     """What it takes to get the same numbers again."""
     yield "Seed", str(results["seed"])
     if "steps" in results:
-        yield "Simulation", f"{results['paths']:,} paths of {counted(results['steps'], 'step')}"
+        paths = f"{results['paths']:,} paths"
+        kinds = {
+            "grid": f"{paths} of {counted(results['steps'], 'step')}",
+            "events": f"{paths}, post by post",
+            "moments": f"exact means, and {paths} for the spread",
+        }
+        yield "Simulation", kinds[results.get("simulation", "grid")]
     yield of_versions(results)
 
 

@@ -100,9 +100,9 @@ def cost_text(policy: Mapping[str, Any]) -> str:
 
 
 def cost_interval(policy: Mapping[str, Any]) -> tuple[str, str, str]:
-    """A cost in the fitted model, and the ends of its interval."""
+    """A cost's mean over the drawn models, and the ends of its interval."""
     low, high = policy["interval"]
-    return interval({"mean": policy["cost"], "low": low, "high": high})
+    return interval({"mean": policy["mean"], "low": low, "high": high})
 
 
 def gap_text(policy: Mapping[str, Any]) -> str:

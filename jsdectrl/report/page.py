@@ -53,11 +53,6 @@ def write_parts(folder: str | Path, template: str, results: Results, parts: dict
     write_atomically(Path(folder) / PAGE, page)
 
 
-def render_page(results: Results, trajectories: Trajectories | None, fitted: Fitted | None) -> str:
-    """The page's HTML. A section for which there is nothing to show is left out."""
-    return render("page.html", _shared(results) | _parts(results, trajectories, fitted))
-
-
 def _shared(results: Results) -> dict[str, Any]:
     return {"results": results, "title": results["title"], "accent": plots.GUIDED}
 
@@ -192,7 +187,10 @@ def _cost_rows(policies: Mapping[str, Mapping[str, Any]]) -> list[dict[str, str]
     """The table's cells, and the styles that draw each cost from zero with its interval."""
     margins = {name: _STANDARD_ERRORS_IN_95 * row["stderr"] for name, row in policies.items()}
     spans = [
-        (row["cost"], *row.get("interval", (row["cost"] - margins[n], row["cost"] + margins[n])))
+        (
+            row.get("mean", row["cost"]),
+            *row.get("interval", (row["cost"] - margins[n], row["cost"] + margins[n])),
+        )
         for n, row in policies.items()
     ]
     drawn = dict(zip(policies, gauges(spans), strict=True))

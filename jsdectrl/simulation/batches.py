@@ -5,10 +5,12 @@ import math
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import Tracer
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
+from jsdectrl.model.checks import as_floats
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.numerics.noise import Noise
@@ -33,17 +35,23 @@ def run_paths(
     resolution: Resolution,
     recorded: Int[Array, " recorded"] | None = None,
     mesh: Mesh | None = None,
+    first: int = 0,
 ) -> Simulation:
-    """The pure core of `simulate`. Under `vmap` over policies, the noise is drawn once for all."""
+    """The pure core of `simulate`, for the paths that are numbered from `first` on.
+
+    Under `vmap` over policies, the noise is drawn once for all.
+    """
     entries = _BATCH_ENTRIES.get(jax.default_backend(), _ACCELERATOR_BATCH_ENTRIES)
     entries //= max(map(_mapped_size, jax.tree.leaves((problem, policy, key))))
     least = _LANES if problem.users <= _MOST_USERS_IN_FULL_LANES else _LEAST_BATCH
     widest = max(entries // problem.users // _LANES * _LANES, least)
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(problem.model)):
         problem = eqx.tree_at(lambda given: given.model, problem, problem.model.guarded())
-    error, expected = (jnp.asarray(part, float) for part in (resolution.error, resolution.expected))
-    resolution = resolution._replace(error=error, expected=expected, settled=False)
-    return _run_batches(problem, policy, key, paths, resolution, recorded, mesh, widest)
+    error, expected = map(as_floats, (resolution.error, resolution.expected))
+    resolution = resolution._replace(error=error, expected=expected)
+    return _run_batches(
+        problem, policy, key, paths, resolution, recorded, mesh, widest, np.int32(first)
+    )
 
 
 def _mapped_size(leaf: object) -> int:
@@ -62,6 +70,7 @@ def _run_batches(
     recorded: Int[Array, " recorded"] | None,
     mesh: Mesh | None,
     widest: int,
+    first: Int[ArrayLike, ""],
 ) -> Simulation:
     devices = 1 if mesh is None else mesh.size
     batches = math.ceil(paths / devices / widest)
@@ -83,7 +92,7 @@ def _run_batches(
         found = jax.lax.map(jax.checkpoint(batch, prevent_cse=False), numbers)
         return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), found)
 
-    numbers = jnp.arange(devices * batches * width).reshape(-1, width)
+    numbers = first + jnp.arange(devices * batches * width).reshape(-1, width)
     if mesh is None:
         found = on_one_device(arrays, numbers)
     else:

@@ -1,65 +1,52 @@
-"""The same policies in many problems of one form, on common random numbers."""
+"""The same policies in many problems of one form."""
 
 from collections.abc import Mapping, Sequence
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+from jaxtyping import Float, PRNGKeyArray
 
-from jsdectrl.model.policy import Policy, is_idle
+from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
-from jsdectrl.simulation.batches import run_paths
-from jsdectrl.simulation.resolution import Resolution
+from jsdectrl.numerics.threads import in_threads
+from jsdectrl.simulation.event_driven.route import EventDriven
+from jsdectrl.simulation.on_grid import OnGrid
+
+Simulator = OnGrid | EventDriven
+
+# A post's touch of a user takes about as long as this many users' steps on the grid.
+_STEPS_IN_A_TOUCH = 2
+# With fewer posts in all paths, only the grid can tell whether the missing ones matter.
+_FEWEST_POSTS = 100
 
 
-def mean_costs(
-    problems: Sequence[Problem],
-    policies: Mapping[str, Policy],
-    key: PRNGKeyArray,
-    paths: int,
-    resolution: Resolution,
-) -> dict[str, Float[Array, " problems"]]:
-    """Each policy's mean cost in each problem. Arrays that the problems share are held once."""
-    varies = jax.tree.map(lambda *all: any(leaf is not all[0] for leaf in all), *problems)
-    varies = jax.tree.map(lambda on, leaf: on and eqx.is_array(leaf), varies, problems[0])
-    shared = eqx.filter(problems[0], varies, inverse=True)
-    stacked = jax.tree.map(
-        lambda *all: jnp.asarray(np.stack(all)), *(eqx.filter(one, varies) for one in problems)
-    )
-    # No control is another policy with no user in reach, which spares compiling it.
-    active = next((policy for policy in policies.values() if not is_idle(policy)), None)
-    return {
-        name: _mapped(
-            shared,
-            stacked,
-            active if is_idle(policy) and active is not None else policy,
-            jnp.asarray(not is_idle(policy)),
-            key,
-            paths,
-            resolution,
-        )
-        for name, policy in policies.items()
-    }
+def work_on_grid(problem: Problem, steps: int) -> int:
+    """For one path: users × steps × time scales."""
+    activity = problem.model.describe().activity
+    return problem.users * steps * (1 + len(activity.further or ()) if activity else 1)
 
 
-@eqx.filter_jit
-def _mapped(
-    shared: PyTree,
-    stacked: PyTree,
-    policy: Policy,
-    in_reach: Array,
-    key: PRNGKeyArray,
-    paths: int,
-    resolution: Resolution,
-) -> Float[Array, " problems"]:
-    def cost(own: PyTree) -> Float[Array, ""]:
-        problem = eqx.combine(own, shared)
-        mask = jnp.ones(problem.users, bool) if problem.controlled is None else problem.controlled
-        problem = eqx.tree_at(
-            lambda old: old.controlled, problem, mask & in_reach, is_leaf=lambda leaf: leaf is None
-        )
-        return run_paths(problem, policy, key, paths, resolution).cost.mean()
+def event_driven(
+    problem: Problem, policies: Mapping[str, Policy], steps: int, paths: int
+) -> EventDriven | None:
+    """That simulator, if it applies and is no slower than a grid of these steps."""
+    found = EventDriven.of(problem, policies)
+    if found is None or found.work * _STEPS_IN_A_TOUCH > 4 * work_on_grid(problem, steps):
+        return None
+    return found if found.exact or found.posts * paths >= _FEWEST_POSTS else None
 
-    return jax.lax.map(cost, stacked)
+
+def path_costs(
+    simulator: Simulator, problems: Sequence[Problem], key: PRNGKeyArray, paths: int
+) -> dict[str, Float[np.ndarray, "problems paths"]]:
+    """Each policy's cost on each path of each problem."""
+
+    def costs(number: int) -> dict[str, np.ndarray]:
+        # Noise that the problems cannot share must be independent, or it would shift them all.
+        own = key if simulator.shares_noise else jax.random.fold_in(key, number)
+        outcomes = simulator.run(problems[number], own, paths)
+        return {name: outcome.cost for name, outcome in outcomes.items()}
+
+    # The first alone, so that any compiling is done once.
+    found = [costs(0), *in_threads(costs, range(1, len(problems)))]
+    return {name: np.array([row[name] for row in found]) for name in found[0]}

@@ -4,7 +4,6 @@ import math
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,8 @@ from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Pace
 from jsdectrl.model.schedule import corner_count
+from jsdectrl.numerics.compiling import adjustable_jit
+from jsdectrl.numerics.host import is_traced
 from jsdectrl.numerics.loops import batch_max, without_derivative
 from jsdectrl.numerics.memory import remembering_last
 from jsdectrl.simulation.grid import Grid, steps_needed
@@ -53,7 +54,6 @@ class Resolution(NamedTuple):
         limit: As in `Grid`.
         error: The estimated step error as a share of the cost, or NaN if it is not known.
         expected: As in `Costs`, or NaN.
-        settled: Whether the steps are known to suit the policy, so that no error is estimated.
     """
 
     steps: int
@@ -64,7 +64,6 @@ class Resolution(NamedTuple):
     limit: int = 0
     error: Float[Array, ""] | float = math.nan
     expected: Float[Array, "2"] | tuple[float, float] = (math.nan, math.nan)
-    settled: bool = False
 
     @classmethod
     def of(cls, steps: int, given: bool, corners: int) -> "Resolution":
@@ -110,8 +109,6 @@ def refined(problem: Problem, policy: Policy, resolution: Resolution) -> Resolut
     Under `vmap` the whole batch takes the steps that its hardest member needs, and so keeps its
     common random numbers.
     """
-    if resolution.settled:
-        return resolution
     steps, euler, given, corners = resolution[:4]
     most = min(max(_MOST_WORK // problem.users, _STEP_COUNTS[-1]), _MOST_STEPS)
     most = 0 if given else max(most // steps, 1)
@@ -130,7 +127,14 @@ def _remembered(
     problem: Problem, policy: Policy, steps: int, euler: bool, first: ArrayLike, *limits: int
 ) -> tuple:
     """The search has no noise, so one serves all the keys with which a policy is simulated."""
-    return _search(problem, policy, steps, euler, jnp.asarray(first, int), *limits)
+    return _search(
+        problem,
+        policy,
+        steps,
+        euler,
+        first if is_traced(first) else np.asarray(first, jnp.result_type(int)),
+        *limits,
+    )
 
 
 class _Search(NamedTuple):
@@ -146,7 +150,7 @@ class _Search(NamedTuple):
     done: Bool[Array, ""]
 
 
-@eqx.filter_jit
+@adjustable_jit
 def _search(
     problem: Problem,
     policy: Policy,

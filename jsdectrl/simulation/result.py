@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jsdectrl.errors import AccuracyWarning, SolveError, Status
 from jsdectrl.model.checks import concrete
+from jsdectrl.numerics.host import namespace
 
 TOLERANCE = 0.02
 """The step error, as a share of the cost, from which a result is flagged."""
@@ -77,7 +78,7 @@ class Simulation(eqx.Module):
     @property
     def stderr(self) -> Float[Array, ""]:
         """The standard error of `cost.mean()`."""
-        return jnp.std(self.cost, axis=-1, ddof=1) / self.cost.shape[-1] ** 0.5
+        return self.cost.std(axis=-1, ddof=1) / self.cost.shape[-1] ** 0.5
 
     def mean_of(self, function: Callable[[Array], Array]) -> Float[Array, ""]:
         """The mean of a function of each path's cost, with a gradient that is right in every rate.
@@ -131,13 +132,14 @@ class Simulation(eqx.Module):
 
 def with_step_error(result: Simulation, share: Float[ArrayLike, ""], given: bool) -> Simulation:
     """The result with its status and its step error, from that error's share of the cost."""
-    plain = jax.lax.stop_gradient(result)
+    xp = namespace(result)
+    plain = result if xp is np else jax.lax.stop_gradient(result)
     error = share * _size(plain)
-    coarse = ~jnp.less_equal(share, TOLERANCE)
+    coarse = ~xp.less_equal(share, TOLERANCE)
     if given:
-        coarse = ~jnp.less_equal(share, _TOLERANCE_OF_GIVEN_STEPS) & (error > plain.stderr)
-    status = jnp.where(coarse, Status.STEPS_TOO_LONG, Status.SOLVED)
-    status = jnp.where(jnp.isfinite(plain.cost).all(), status, Status.DIVERGED)
+        coarse = ~xp.less_equal(share, _TOLERANCE_OF_GIVEN_STEPS) & (error > plain.stderr)
+    status = xp.where(coarse, Status.STEPS_TOO_LONG, Status.SOLVED)
+    status = xp.where(xp.isfinite(plain.cost).all(), status, Status.DIVERGED)
     return eqx.tree_at(lambda old: (old.step_error, old.status), result, (error, status))
 
 
@@ -147,17 +149,18 @@ def with_rare_events(result: Simulation, cost: Array | float, events: Array | fl
     The standard error cannot tell of events that no path drew. The mean field alone is no judge,
     as it can overstate the cost of variance many times.
     """
-    plain = jax.lax.stop_gradient(result)
+    xp = namespace(result)
+    plain = result if xp is np else jax.lax.stop_gradient(result)
     costs, paths, size = plain.cost, len(plain.cost), _size(plain)
     if paths < _LEAST_JUDGED_PATHS:
         return result
     short = cost - costs.mean() > 4 * plain.stderr + plain.step_error + TOLERANCE * size
     squares = (costs - costs.mean()) ** 2
-    share = jnp.where(plain.stderr > _NOISY * size, _ONE_PATHS_SHARE, 0.5)
+    share = xp.where(plain.stderr > _NOISY * size, _ONE_PATHS_SHARE, 0.5)
     stands_out = squares.max() > share * squares.sum()
-    rare = jnp.less(events * paths, _FEW_EVENTS) | stands_out | (plain.stderr < _SILENT * size)
-    flagged = short & rare & jnp.greater(events, 0) & (plain.status == Status.SOLVED)
-    status = jnp.where(flagged, Status.RARE_EVENTS, plain.status)
+    rare = xp.less(events * paths, _FEW_EVENTS) | stands_out | (plain.stderr < _SILENT * size)
+    flagged = short & rare & xp.greater(events, 0) & (plain.status == Status.SOLVED)
+    status = xp.where(flagged, Status.RARE_EVENTS, plain.status)
     return eqx.tree_at(lambda old: old.status, result, status)
 
 
@@ -173,7 +176,7 @@ def spoiled_if_unusable(result: Simulation) -> Simulation:
 
 def _size(result: Simulation) -> Float[Array, ""]:
     """The mean cost, without the cancellation between a gain and its price."""
-    return jnp.abs(result.state_cost.mean()) + jnp.abs(result.control_cost.mean())
+    return abs(result.state_cost.mean()) + abs(result.control_cost.mean())
 
 
 @jax.custom_jvp

@@ -35,11 +35,16 @@ def open_log_or_fit(
 
 
 def fit_log(log: Log, given: Mapping[str, Any], progress: Progress) -> Fitted:
-    """`fit`, with the options that a command was given. `drift_line` is a duration such as "6h"."""
+    """`fit`, with the options that a command was given."""
+    return fit(log, **fit_arguments(log, given), progress=progress)
+
+
+def fit_arguments(log: Log, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Those options as `fit` takes them. `drift_line` is a duration such as "6h"."""
     options: dict[str, Any] = {"model": "hawkes" if "decay" in given else "auto", **given}
     if "drift_line" in options:
         options["drift_line"] = parse_duration(options["drift_line"], log.clock)
-    return fit(log, **options, progress=progress)
+    return options
 
 
 def describe_source(source: Path, fitted: Fitted) -> dict[str, Any]:

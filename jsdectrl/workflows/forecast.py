@@ -9,6 +9,7 @@ from jsdectrl.errors import InputError
 from jsdectrl.io.durations import parse_duration
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.forecasting.backtest import Backtest, run_backtest, untested
+from jsdectrl.learning.forecasting.earlier_fits import Recipe
 from jsdectrl.learning.forecasting.prediction import Prediction, Widening, between, predict
 from jsdectrl.learning.posterior.draws import Intervals, Posterior, draw_posterior
 from jsdectrl.learning.trials.estimates import Interval
@@ -120,5 +121,5 @@ def forecast(
     length = parse_duration(horizon, fitted.clock)
     prediction, record, widening = predict(fitted, length), untested(length), Widening()
     if backtest:
-        record, widening = run_backtest(fitted, length, progress)
+        record, widening = run_backtest(Recipe.of(fitted), length, progress)
     return Forecast(fitted, length, record, prediction.widened(widening))

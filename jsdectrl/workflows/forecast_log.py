@@ -11,9 +11,10 @@ from jsdectrl.io.atomic import staged, write_atomically
 from jsdectrl.io.durations import parse_duration
 from jsdectrl.io.spreadsheet import to_csv
 from jsdectrl.learning.fitted import Fitted
+from jsdectrl.numerics.host import on_host
 from jsdectrl.progress import Progress
 from jsdectrl.workflows.fit import describe_source, fit_log, open_log_or_fit
-from jsdectrl.workflows.forecast import forecast
+from jsdectrl.workflows.outlook import outlook
 
 USERS = "users.csv"
 _PERIODS_IN_A_LOG, _LISTED_USERS = 10, 10
@@ -35,8 +36,11 @@ def forecast_log(
     log = open_log_or_fit(source, reading, fitting)
     window = log.events.horizon - log.events.start
     length = parse_duration(horizon or f"{window / _PERIODS_IN_A_LOG:.1g}", log.clock)
-    fitted = (log if isinstance(log, Fitted) else fit_log(log, fitting, progress)).stabilized()
-    found = forecast(fitted, length, backtest=backtest, progress=progress)
+    with on_host(), outlook(backtest=backtest) as ahead:
+        ahead.start_backtest(log, fitting, length)
+        fitted = (log if isinstance(log, Fitted) else fit_log(log, fitting, progress)).stabilized()
+        ahead.start_forecast(fitted, length)
+        found = ahead.forecast(progress)
     rows = [
         {"user": user, "mean": float(f"{mean:.4g}"), "low": int(low), "high": int(high)}
         for user, mean, low, high in zip(fitted.ids, *found.users, strict=True)

@@ -7,19 +7,20 @@ from typing import Any
 
 import jax
 
-from jsdectrl.control.live.controller import Controller
+from jsdectrl.control.live.controller import Controller, checked_interval
 from jsdectrl.io.atomic import staged
-from jsdectrl.io.saved import save
+from jsdectrl.io.saved import GAIN_TOLERANCE, save
 from jsdectrl.learning.fitted import Fitted
+from jsdectrl.model.checks import as_floats
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.page import write_report
 from jsdectrl.workflows.act import CONTROLLER
 from jsdectrl.workflows.fit import describe_source, fit_log, for_growth, open_log_or_fit
-from jsdectrl.workflows.forecast import forecast
 from jsdectrl.workflows.goal import Goal
-from jsdectrl.workflows.intervals import cost_intervals
+from jsdectrl.workflows.intervals import cost_intervals, draws_for
+from jsdectrl.workflows.outlook import outlook
 from jsdectrl.workflows.problem import build_problem, resolve_goal
-from jsdectrl.workflows.study import accuracy_warnings, study_problem
+from jsdectrl.workflows.study import accuracy_warnings, as_typed, study_problem
 
 POLICY = "policy.jsd"
 
@@ -58,21 +59,27 @@ def guide(
     resolved = resolve_goal(goal, log)
     if goal.growth is not None:
         log, fitting = for_growth(log, fitting, resolved.warnings)
-    fitted = log if isinstance(log, Fitted) else fit_log(log, fitting, progress)
-    fitted = fitted.stabilized()
     problem_key, study_key = jax.random.split(jax.random.key(seed))
-    with accuracy_warnings() as inaccurate:
-        problem = build_problem(goal, resolved, fitted, key=problem_key, progress=progress)
-    progress("Solving", 0, 0)
-    controller = Controller(fitted, problem, interval=resolved.interval)
-    methods = {name: name for name in ("hjb", "idle", *baselines)}
-    study = study_problem(
-        problem, methods, key=study_key, paths=paths, ids=fitted.ids, progress=progress
-    )
-    ahead = forecast(
-        fitted, study.results["problem"]["horizon"], backtest=backtest, progress=progress
-    )
-    intervals = cost_intervals(problem, study, ahead, jax.random.fold_in(study_key, 1), progress)
+    draw_key, noise_key = jax.random.split(jax.random.fold_in(study_key, 1))
+    with outlook(backtest=backtest) as ahead:
+        if resolved.horizon is not None:
+            ahead.start_backtest(log, fitting, as_typed(as_floats(resolved.horizon)) or 0.0)
+        fitted = (log if isinstance(log, Fitted) else fit_log(log, fitting, progress)).stabilized()
+        with accuracy_warnings() as inaccurate:
+            problem = build_problem(goal, resolved, fitted, key=problem_key, progress=progress)
+        checked_interval(problem, resolved.interval)
+        ahead.start_forecast(fitted, as_typed(problem.horizon) or 0.0)
+        ahead.start_draws(
+            draws_for(problem, len(fitted.events)), draw_key, resolved.state == "opinion"
+        )
+        progress("Solving", 0, 0)
+        methods = {name: name for name in ("hjb", "idle", *baselines)}
+        options: Any = {"paths": paths, "ids": fitted.ids, "progress": progress}
+        study = study_problem(problem, methods, key=study_key, by_events=True, **options)
+        controller = Controller._with_plan(fitted, problem, resolved.interval, study.policy)  # pyright: ignore
+        forecast, posterior = ahead.forecast(progress), ahead.draws(progress)
+    progress("Simulating the drawn models", 0, 0)
+    intervals = cost_intervals(problem, study, posterior, noise_key)
 
     progress("Writing the report", 0, 0)
     results = {
@@ -81,9 +88,9 @@ def guide(
         "time_unit": fitted.clock.unit,
         **study.results,
         **intervals,
-        "backtest": ahead.backtest,
-        "forecast": {name: part for name, part in ahead.summary().items() if name != "backtest"},
-        "warnings": list(dict.fromkeys(resolved.warnings + inaccurate + study.results["warnings"])),
+        "backtest": forecast.backtest,
+        "forecast": {name: part for name, part in forecast.summary().items() if name != "backtest"},
+        "warnings": list(dict.fromkeys(resolved.warnings + inaccurate + intervals["warnings"])),
         "seed": seed,
         "command": command,
     }
@@ -91,8 +98,8 @@ def guide(
     if goal.best is not None and problem.controlled is not None:
         results["chosen_users"] = list(compress(fitted.ids, problem.controlled.tolist()))
     with staged(folder) as stage:
-        save(stage / POLICY, study.policy)
-        save(stage / CONTROLLER, controller)
+        save(stage / POLICY, study.policy, tolerance=GAIN_TOLERANCE)
+        save(stage / CONTROLLER, controller, tolerance=GAIN_TOLERANCE)
         write_report(stage, results, study.trajectories, fitted)
     return results
 

@@ -12,7 +12,7 @@ from jsdectrl.errors import InputError, SolveError
 from jsdectrl.experiments.provenance import versions
 from jsdectrl.experiments.sweeps import Result, run_sweep
 from jsdectrl.io.atomic import check_writable, staged, write_atomically
-from jsdectrl.io.saved import holds_code, save
+from jsdectrl.io.saved import GAIN_TOLERANCE, holds_code, save
 from jsdectrl.io.scenarios.cases import Case
 from jsdectrl.io.scenarios.errors import spelled
 from jsdectrl.io.scenarios.scenario import Scenario
@@ -83,7 +83,7 @@ def _run_case(
         write_atomically(stage / TABLE, _table(rows))
         saved = results["policy"] != "idle" and not holds_code(study.policy)
         if saved:
-            save(stage / POLICY, study.policy)
+            save(stage / POLICY, study.policy, tolerance=GAIN_TOLERANCE)
         elif results["policy"] != "idle":
             results["warnings"].append(
                 f"There is no {POLICY}: this policy depends on the scenario's own functions, which "

@@ -2,30 +2,40 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jsdectrl.baselines.searched import without_curve
-from jsdectrl.control.campaigns.effort import effort_curve
-from jsdectrl.errors import AccuracyWarning
-from jsdectrl.experiments.comparison import compare
+from jsdectrl.control.campaigns.effort import with_rho
+from jsdectrl.control.hjb.centred import has_linear_cost
+from jsdectrl.control.solve import hjb_policy
+from jsdectrl.errors import AccuracyWarning, SolveError
+from jsdectrl.experiments.comparison import build_policies, evaluation_key
+from jsdectrl.experiments.cost_table import simulation_warnings, summarize
 from jsdectrl.experiments.provenance import versions
 from jsdectrl.model.objectives import Maximize, Track
 from jsdectrl.model.policy import Policy, PolicyLike
 from jsdectrl.model.problem import Problem
+from jsdectrl.numerics.compiling import unoptimised
+from jsdectrl.numerics.host import placed
 from jsdectrl.progress import Progress, silent
-from jsdectrl.report.trajectories import Trajectories, record_trajectories
-from jsdectrl.simulation.resolution import Resolution, choose_resolution, refined
+from jsdectrl.report.trajectories import Trajectories, Watched
+from jsdectrl.simulation.ensemble import Simulator, event_driven, work_on_grid
+from jsdectrl.simulation.on_grid import OnGrid
+from jsdectrl.simulation.outcome import Outcome
+from jsdectrl.simulation.resolution import Resolution, choose_resolution
 
-_FACTORS_ON_RHO = np.array([0.25, 1, 4, 16])
-# Work is counted as users × steps × paths.
-_WORK_FOR_A_POLICY = 1e8
-_WORK_OF_COMPILING = 2e7
-_FEWEST_PATHS, _MOST_PATHS = 8, 256
+_FACTORS_ON_RHO = 0.25, 4, 16
+# For one policy: in users × steps × paths on the grid, and in touches of a user by a post.
+_WORK_ON_GRID, _TOUCHES = 1e8, 1e6
+# Up to this work for a path, compiling takes longer than all the paths.
+SMALL_WORK = 2**15
+_FEWEST_PATHS, _MOST_PATHS, _WIDTH = 8, 256, 16
 
 
 @dataclass(frozen=True)
@@ -35,13 +45,15 @@ class Study:
     Attributes:
         results: Plain values for `results.json` and the page. Costs are per user.
         policy: The policy that was studied.
-        policies: All that were compared, by name.
-        trajectories: What the page plots of its trajectories.
+        outcomes: Those of all that were compared, by name.
+        simulator: What gave them.
+        trajectories: What the page plots.
     """
 
     results: dict[str, Any]
     policy: Policy
-    policies: dict[str, Policy]
+    outcomes: dict[str, Outcome]
+    simulator: Simulator
     trajectories: Trajectories
 
 
@@ -52,6 +64,7 @@ def study_problem(
     key: PRNGKeyArray,
     paths: int | None = None,
     steps: int | None = None,
+    by_events: bool = False,
     ids: tuple[str, ...] | None = None,
     progress: Progress = silent,
 ) -> Study:
@@ -64,33 +77,39 @@ def study_problem(
         key: The noise.
         paths: The paths for each policy. By default from 256 down to 8, as the problem grows.
         steps: The number of time steps, as in `simulate`.
+        by_events: Whether to leave the grid where the posts alone give the costs sooner.
         ids: The users' names.
         progress: Told of each stage.
     """
+    name, fresh = next(iter(policies)), evaluation_key(key)
     with accuracy_warnings() as inaccurate:
         resolution = choose_resolution(problem, steps)
-        work = work_of_a_path(problem, resolution.steps)
-        paths = paths or _affordable_paths(work)
-        name, methods = next(iter(policies)), {**policies, "idle": "idle"}
-        comparison = compare(problem, methods, key=key, paths=paths, steps=steps, progress=progress)
-        curve, few = None, int(np.clip(_affordable_paths(work) // 4, 2, 8))
-        if policies[name] == "hjb":
-            reused = paths if work * paths < _WORK_OF_COMPILING else few
-            curve = _effort_rows(problem, key, reused, resolution, progress)
-        progress("Recording trajectories", 0, 0)
-        bare = {method: without_curve(policy) for method, policy in comparison.policies.items()}
-        settled = refined(problem, bare[name], resolution)
-        settled = settled._replace(settled=True, expected=(np.nan, np.nan))
-        trajectories = record_trajectories(
-            problem, comparison.policies[name], key=key, paths=few, resolution=settled, ids=ids
-        )
+        small = work_on_grid(problem, resolution.steps) <= SMALL_WORK
+        with unoptimised(small and by_events and set(policies) <= {"hjb", "idle"}):
+            built, seconds = build_policies(problem, {**policies, "idle": "idle"}, key, progress)
+            priced = _at_other_prices(problem, built[name]) if policies[name] == "hjb" else None
+            bare = {method: without_curve(policy) for method, policy in built.items()}
+            progress("Comparing policies", 0, 0)
+            watched = Watched.of(problem, bare[name], resolution.steps)
+            simulator, paths = _simulator(problem, bare, resolution, paths, by_events, watched)
+            others = priced and simulator.beside(priced)
+        outcomes, curve = simulator.run(problem, fresh, paths, detailed=True), None
+        if priced is not None:
+            progress("Cost against effort", 0, 0)
+            count = paths if small or not isinstance(simulator, OnGrid) else min(paths, _WIDTH)
+            points = {"1": outcomes[name], "inf": outcomes["idle"]}
+            if others:
+                points |= _finite(others, problem, fresh, count)
+            curve = _effort_rows(problem, points, count)
+        trajectories = watched.trajectories(problem, outcomes["idle"], outcomes[name], ids)
     results = {
         "users": problem.users,
         "problem": _describe(problem),
         "policy": name,
-        "policies": comparison.summary(),
+        "policies": summarize(outcomes, problem.users, built, seconds),
         "paths": paths,
-        "steps": resolution.steps,
+        "steps": simulator.steps,
+        "simulation": _kind(simulator),
         "mean_state": {
             "start": float(trajectories.idle.mean[0]),
             "idle": float(trajectories.idle.mean[-1]),
@@ -98,45 +117,100 @@ def study_problem(
         },
         "effort_curve": curve,
         "most_nudged": [asdict(nudged) for nudged in trajectories.nudged],
-        "warnings": [*inaccurate, *comparison.warnings],
+        "warnings": [*inaccurate, *simulation_warnings(outcomes)],
         "versions": versions(),
     }
-    return Study(results, comparison.policies[name], bare, trajectories)
-
-
-def work_of_a_path(problem: Problem, steps: int) -> int:
-    """Users × steps × time scales."""
-    activity = problem.model.describe().activity
-    return problem.users * steps * (len(activity.kernel.scales) if activity else 1)
+    return Study(results, built[name], outcomes, simulator, trajectories)
 
 
 @contextmanager
 def accuracy_warnings() -> Iterator[list[str]]:
-    """A list that, once the block has ended, holds each `AccuracyWarning` of it as a sentence."""
+    """A list that takes in each `AccuracyWarning` of the block as a sentence, in its place."""
     inaccurate: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
+    show = warnings.showwarning
+
+    def keep(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if category is not AccuracyWarning:
+            show(message, category, *place, **more)
+        elif str(message) not in inaccurate:
+            inaccurate.append(str(message))
+
+    with warnings.catch_warnings():
         warnings.simplefilter("always", AccuracyWarning)
+        warnings.showwarning = keep
         yield inaccurate
-    inaccurate += dict.fromkeys(str(w.message) for w in caught if w.category is AccuracyWarning)
 
 
-def _affordable_paths(work: int) -> int:
-    paths = np.clip(_WORK_FOR_A_POLICY / work, _FEWEST_PATHS, _MOST_PATHS)
-    return 2 ** int(np.log2(paths))
+def as_typed(values: Any) -> float | None:
+    """The one finite number that holds for all users and times, as it was typed, or None."""
+    if callable(values):
+        return None
+    distinct = np.unique(np.asarray(values))
+    return float(str(distinct[0])) if len(distinct) == 1 and np.isfinite(distinct[0]) else None
+
+
+def _simulator(
+    problem: Problem,
+    policies: Mapping[str, Policy],
+    resolution: Resolution,
+    paths: int | None,
+    by_events: bool,
+    watched: Watched,
+) -> tuple[Simulator, int]:
+    """The faster simulator, and the paths that were asked for or that it affords."""
+
+    def affordable(count: float) -> int:
+        return paths or 2 ** int(np.log2(np.clip(count, _FEWEST_PATHS, _MOST_PATHS)))
+
+    steps = resolution.steps
+    if by_events and (found := event_driven(problem, policies, steps, paths or _MOST_PATHS)):
+        found.watched = watched.users
+        return found, affordable(_TOUCHES / (found.work + 1))
+    count = affordable(_WORK_ON_GRID / work_on_grid(problem, steps))
+    return OnGrid(problem, policies, resolution, min(count, _WIDTH), watched.users), count
+
+
+def _kind(simulator: Simulator) -> str:
+    return "grid" if isinstance(simulator, OnGrid) else "moments" if simulator.exact else "events"
+
+
+def _at_other_prices(problem: Problem, policy: Any) -> dict[str, Policy]:
+    """The HJB policy by each factor on ρ, the hardest first. A failed solve is left out."""
+    found = {}
+    for factor in _FACTORS_ON_RHO:
+        if has_linear_cost(problem) and problem.bounds is None:
+            # The costate then does not depend on the price.
+            offset = placed(np.asarray(policy.offset) / factor)
+            found[str(factor)] = eqx.tree_at(lambda old: old.offset, policy, offset)
+            continue
+        with suppress(SolveError):
+            found[str(factor)] = hjb_policy(
+                with_rho(problem, factor * float(problem.objective.rho))
+            )
+    return found
+
+
+def _finite(
+    simulator: Simulator, problem: Problem, key: PRNGKeyArray, paths: int
+) -> dict[str, Outcome]:
+    """The outcomes, unless the state diverges under one of the policies."""
+    with suppress(SolveError):
+        return simulator.run(problem, key, paths)
+    return {}
 
 
 def _effort_rows(
-    problem: Problem, key: PRNGKeyArray, paths: int, steps: Resolution, progress: Progress
+    problem: Problem, by_factor: Mapping[str, Outcome], paths: int
 ) -> list[dict[str, float | None]]:
-    rhos = float(problem.objective.rho) * _FACTORS_ON_RHO
-    curve = effort_curve(problem, rhos, key=key, paths=paths, steps=steps, progress=progress)
+    """In order of rising effort, which is twice the cost of control over the problem's ρ."""
+    rho = float(problem.objective.rho)
     return [
         {
-            "rho": float(rho) if np.isfinite(rho) else None,
-            "effort": float(effort),
-            "state_cost": float(cost) / problem.users,
+            "rho": None if factor == "inf" else rho * float(factor),
+            "effort": 2 / rho * float(by_factor[factor].control_cost[:paths].mean()),
+            "state_cost": float(by_factor[factor].state_cost[:paths].mean()) / problem.users,
         }
-        for rho, effort, cost in zip(curve.rho, curve.effort, curve.state_cost, strict=True)
+        for factor in sorted(by_factor, key=float, reverse=True)
     ]
 
 
@@ -145,20 +219,12 @@ def _describe(problem: Problem) -> dict[str, Any]:
     return {
         "state": model.state,
         "objective": {Track: "track", Maximize: "maximize"}.get(type(objective), "own"),
-        "target": _shared(objective.target) if isinstance(objective, Track) else None,
-        "horizon": _shared(problem.horizon),
-        "rho": _shared(objective.rho),
-        "running": _shared(objective.running),
-        "terminal": _shared(objective.terminal),
-        "controlled": problem.users if mask is None else int(mask.sum()),
+        "target": as_typed(objective.target) if isinstance(objective, Track) else None,
+        "horizon": as_typed(problem.horizon),
+        "rho": as_typed(objective.rho),
+        "running": as_typed(objective.running),
+        "terminal": as_typed(objective.terminal),
+        "controlled": problem.users if mask is None else int(np.count_nonzero(mask)),
         "growth": model.growth and model.growth.summary(float(problem.horizon)),
-        "bounds": None if problem.bounds is None else [_shared(side) for side in problem.bounds],
+        "bounds": None if problem.bounds is None else [as_typed(side) for side in problem.bounds],
     }
-
-
-def _shared(values: Any) -> float | None:
-    """The one finite number that holds for all users and times, as it was typed, or None."""
-    if callable(values):
-        return None
-    distinct = np.unique(np.asarray(values))
-    return float(str(distinct[0])) if len(distinct) == 1 and np.isfinite(distinct[0]) else None

@@ -25,6 +25,18 @@ from jsdectrl.model.problem import Problem, check_problem
 _INTERVALS, _MOST_INTERVALS = 100, 100_000
 
 
+def checked_interval(problem: Problem, interval: float | None) -> float:
+    """How long each control is held."""
+    horizon = float(problem.horizon)
+    interval = horizon / _INTERVALS if interval is None else float(interval)
+    if not horizon / _MOST_INTERVALS <= interval < math.inf:
+        raise InputError(
+            f"interval is {interval:g}. Give a time of {horizon / _MOST_INTERVALS:g} or "
+            f"more: the horizon holds at most {_MOST_INTERVALS:,} intervals."
+        )
+    return interval
+
+
 class Controller:
     """Receding-horizon control of a real network, whose state is filtered from its posts.
 
@@ -74,14 +86,8 @@ class Controller:
                 "A Controller takes the result of fit and a problem over the same users. "
                 "Build the problem with fitted.problem(objective, horizon)."
             )
-        horizon = float(problem.horizon)
         self.fitted, self.problem = fitted, problem
-        self.interval = horizon / _INTERVALS if interval is None else float(interval)
-        if not horizon / _MOST_INTERVALS <= self.interval < math.inf:
-            raise InputError(
-                f"interval is {self.interval:g}. Give a time of {horizon / _MOST_INTERVALS:g} or "
-                f"more: the horizon holds at most {_MOST_INTERVALS:,} intervals."
-            )
+        self.interval, horizon = checked_interval(problem, interval), float(problem.horizon)
         self.now = self.start = fitted.events.horizon
         self.end = self.start + horizon
         self._planner, self._posts = Planner(problem, self.interval), SeenPosts(fitted, self.end)

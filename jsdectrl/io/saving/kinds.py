@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
+from jsdectrl.io.saving.low_rank import LowRank, expanded
 from jsdectrl.model.network import Network
 from jsdectrl.numerics.host import placed
 
@@ -203,6 +204,7 @@ KINDS = {
     "linear_policy": _module(
         "control.policies.linear:LinearPolicy", "times gain offset bounds floor scales"
     ),
+    "low_rank": Kind(LowRank, "weights basis diagonal", expanded),
     "floor": _module("control.policies.linear:Floor", "inflow decay"),
     "scale_feedback": _module("control.policies.linear:ScaleFeedback", "gain mean"),
     "replanning_policy": _module(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,14 +13,16 @@ from jax.core import Tracer
 from jsdectrl.errors import InputError
 from jsdectrl.io.saving.archive import Arrays
 from jsdectrl.io.saving.kinds import KINDS, name_of
+from jsdectrl.io.saving.low_rank import compressed
 
 
 class UnknownError(Exception):
     """A kind or a field that this release does not have."""
 
 
-def encode(value: Any, arrays: Arrays, place: str) -> Any:
+def encode(value: Any, arrays: Arrays, place: str, tolerance: float = 0.0) -> Any:
     """A value as JSON, with its arrays put aside. `place` says where it is, for errors."""
+    inner = partial(encode, arrays=arrays, tolerance=tolerance)
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -31,19 +34,21 @@ def encode(value: Any, arrays: Arrays, place: str) -> Any:
     if isinstance(value, np.ndarray | jax.Array) and getattr(value.dtype, "kind", "") in set(
         "biuf"
     ):
+        if tolerance and (factors := compressed(np.asarray(value), tolerance)):
+            return encode(factors, arrays, place)
         return {"kind": "array", "file": arrays.put(np.asarray(value))}
     if name := name_of(type(value)):
         kind = KINDS[name]
         fields = {attribute: field for field, attribute in kind.attributes.items()}
         parts = kind.parts(value) if kind.parts else {key: getattr(value, key) for key in fields}
         return {"kind": name} | {
-            fields[key]: encode(part, arrays, f"{place}.{key}") for key, part in parts.items()
+            fields[key]: inner(part, place=f"{place}.{key}") for key, part in parts.items()
         }
     if type(value) in (list, tuple):
-        items = [encode(item, arrays, f"{place}[{k}]") for k, item in enumerate(value)]
+        items = [inner(item, place=f"{place}[{k}]") for k, item in enumerate(value)]
         return items if isinstance(value, list) else {"kind": "tuple", "items": items}
     if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
-        items = {key: encode(item, arrays, f"{place}[{key!r}]") for key, item in value.items()}
+        items = {key: inner(item, place=f"{place}[{key!r}]") for key, item in value.items()}
         return {"kind": "mapping", "items": items}
     raise InputError(f"Cannot save {place}: {_why_it_cannot_be_saved(value)}")
 

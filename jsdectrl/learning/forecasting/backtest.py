@@ -4,9 +4,8 @@ from typing import Literal, NamedTuple, TypedDict
 
 import numpy as np
 
-from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.forecasting.counts import log_chances
-from jsdectrl.learning.forecasting.earlier_fits import EarlierFits
+from jsdectrl.learning.forecasting.earlier_fits import EarlierFits, Recipe
 from jsdectrl.learning.forecasting.prediction import (
     Prediction,
     Widening,
@@ -16,10 +15,14 @@ from jsdectrl.learning.forecasting.prediction import (
 )
 from jsdectrl.learning.history import PerUser
 from jsdectrl.learning.trials.estimates import Interval
+from jsdectrl.model.events import Events
+from jsdectrl.model.log import Clock
+from jsdectrl.numerics.host import on_host
 from jsdectrl.progress import Progress
 
 Verdict = Literal["passed", "overconfident", "lost", "too_short", "untested"]
 
+STAGE = "Testing on the log's own past"
 _MOST_CUTS, _LEAST_CUTS, _LEAST_POSTS, _MOST_CUTS_IN_A_LOG = 8, 3, 50, 64
 _USER_VARIANCES = np.r_[0, 2.0 ** np.arange(-6, 3)]
 # Right intervals hold a smaller share than this in fewer than one backtest in twenty.
@@ -87,16 +90,20 @@ def untested(horizon: float, verdict: Verdict = "untested") -> Backtest:
     return Backtest(verdict=verdict, horizon=horizon, cuts=[], posts=None, opinion=None)
 
 
-def run_backtest(fitted: Fitted, horizon: float, progress: Progress) -> tuple[Backtest, Widening]:
+@on_host()
+def run_backtest(recipe: Recipe, horizon: float, progress: Progress) -> tuple[Backtest, Widening]:
     """The track record, and by how much it says to widen the intervals."""
-    if fitted.sequences is not None and fitted.sequences.any():
+    log = recipe.log
+    if log.sequences is not None and log.sequences.any():
         return untested(horizon), Widening()
-    if len(times := _cut_times(fitted, horizon)) < _LEAST_CUTS:
+    if len(times := _cut_times(log.events, horizon)) < _LEAST_CUTS:
         return untested(horizon, "too_short"), Widening()
-    earlier, tried = EarlierFits(fitted), []
+    earlier, tried = EarlierFits(recipe), []
     for done, time in enumerate(times):
-        progress("Testing on the log's own past", done, len(times))
-        tried.append(_forecast_at(fitted, earlier, time, horizon))
+        progress(STAGE, done, len(times))
+        fitted = earlier.at(time, lambda *_, done=done: progress(STAGE, done, len(times)))
+        prediction = predict(fitted, horizon)
+        tried.append(_beside_outcome(log.events, log.clock, earlier, prediction, time, horizon))
     outcomes = [one.cut["posts"] for one in tried]
     surprises = [one.prediction.total.surprise(one.cut["posts"]["actual"]) for one in tried]
     posts, opinion = _score(outcomes, surprises, in_logs=True), None
@@ -117,9 +124,8 @@ def run_backtest(fitted: Fitted, horizon: float, progress: Progress) -> tuple[Ba
     return record, widening._replace(users=_user_variance(tried, widening))
 
 
-def _cut_times(fitted: Fitted, horizon: float) -> list[float]:
+def _cut_times(events: Events, horizon: float) -> list[float]:
     """Back from the end through the log's last two thirds, with no two horizons overlapping."""
-    events = fitted.events
     window = events.horizon - events.start
     spacing = max(horizon, window / _MOST_CUTS_IN_A_LOG)
     times = events.horizon - horizon - spacing * np.arange(_MOST_CUTS)[::-1]
@@ -127,8 +133,14 @@ def _cut_times(fitted: Fitted, horizon: float) -> list[float]:
     return times[enough & (times >= events.start + max(window / 3, horizon))].tolist()
 
 
-def _forecast_at(whole: Fitted, earlier: EarlierFits, time: float, horizon: float) -> _Tried:
-    events, prediction = whole.events, predict(earlier.at(time), horizon)
+def _beside_outcome(
+    events: Events,
+    clock: Clock,
+    earlier: EarlierFits,
+    prediction: Prediction,
+    time: float,
+    horizon: float,
+) -> _Tried:
     periods = (time, time + horizon), (time - horizon, time)
     after, before = (events.users[between(events, *period)] for period in periods)
     posts = Outcome(**prediction.posts_interval(), actual=len(after), naive=len(before))
@@ -136,7 +148,7 @@ def _forecast_at(whole: Fitted, earlier: EarlierFits, time: float, horizon: floa
     if (interval := prediction.opinion_interval()) and len(shown):
         last = last if len(last) else shown_opinions(events, -np.inf, time)
         opinion = Outcome(**interval, actual=float(shown.mean()), naive=float(last.mean()))
-    cut = Cut(time=time, date=whole.clock.label(time), posts=posts, opinion=opinion)
+    cut = Cut(time=time, date=clock.label(time), posts=posts, opinion=opinion)
     known = len(prediction.users)
     return _Tried(cut, prediction, np.bincount(earlier.places[after], minlength=known)[:known])
 

@@ -11,10 +11,12 @@ from jsdectrl.learning.activity.auto.result import rows_a_post
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.learning.forecasting.counts import TAIL, Count, negative_binomial
 from jsdectrl.learning.forecasting.level import Level, community_level
-from jsdectrl.learning.forecasting.moments import ByBin, Cascades, mean_opinions
+from jsdectrl.learning.forecasting.mean_opinions import mean_opinions
 from jsdectrl.learning.history import PerEvent, PerUser
 from jsdectrl.learning.trials.estimates import Interval
 from jsdectrl.model.events import Events
+from jsdectrl.model.hawkes.branching import ByBin, Cascades, even_bins, immigrants
+from jsdectrl.model.log import Log
 
 _NEWCOMER_PERIODS, _LEAST_RECENT_POSTS = 3, 50
 
@@ -104,16 +106,16 @@ class Prediction:
 def predict(fitted: Fitted, horizon: float) -> Prediction:
     """The prediction from the fit alone, before any backtest."""
     activity, events = fitted.present_activity(), fitted.events
-    cascades, window = Cascades(activity, horizon), events.horizon - events.start
-    immigrants = cascades.immigrants(activity.base_rate)
-    mean = max(float(np.sum(immigrants * cascades.sizes)), 1e-9)
+    bins, window = even_bins(horizon), events.horizon - events.start
+    cascades, first = Cascades(activity, bins), immigrants(activity, bins)
+    mean = max(float(np.sum(first * cascades.sizes)), 1e-9)
     rows, rows_squared, level = np.ones(activity.users), 1.0, Level()
     if fitted.auto is not None:
         posts = fitted.on_log.intensity.posts
         rows, window = rows_a_post(posts), float(np.diff(posts.windows).sum())
         rows_squared = float(np.mean(posts.rows**2.0) / posts.rows.mean() ** 2)
-        immigrants = cascades.immigrants(fitted.on_log.listed_base_rate())
-    by_bin = cascades.posts(immigrants)
+        first = immigrants(activity, bins, fitted.on_log.listed_base_rate())
+    by_bin = cascades.posts(first)
     # Rates that were fitted to a window are as uncertain as the count in it.
     unsure = 1 + horizon / window
     dispersion = cascades.dispersion(by_bin) * unsure
@@ -136,14 +138,14 @@ def predict(fitted: Fitted, horizon: float) -> Prediction:
     )
 
 
-def first_seen(fitted: Fitted) -> PerUser:
+def first_seen(log: Log | Fitted, edges: str) -> PerUser:
     """When each user first posted or was addressed. Those of a given network were always known."""
-    events, times = fitted.events, np.full(len(fitted.ids), np.inf)
+    events, times = log.events, np.full(len(log.ids), np.inf)
     np.minimum.at(times, events.users, events.times)
-    if (to := fitted.addressees) is not None:
+    if (to := log.addressees) is not None:
         np.minimum.at(times, to[to >= 0], events.times[to >= 0])
-    if fitted.network is not None and fitted.settings["network"] == "given":
-        times[np.concatenate(fitted.network.to_scipy().tocoo().coords)] = -np.inf
+    if log.network is not None and edges == "given":
+        times[np.concatenate(log.network.to_scipy().tocoo().coords)] = -np.inf
     return times
 
 
@@ -160,7 +162,7 @@ def between(events: Events, start: float, end: float) -> slice:
 
 def _newcomers_share(fitted: Fitted, horizon: float) -> float:
     """In the last few periods, the share of the posts by users who were new in their period."""
-    events, seen = fitted.events, first_seen(fitted)
+    events, seen = fitted.events, first_seen(fitted, fitted.settings["network"])
     window = events.horizon - events.start
     length = min(horizon, window / 2)
     ends = events.horizon - length * np.arange(min(_NEWCOMER_PERIODS, window / 2 // length))

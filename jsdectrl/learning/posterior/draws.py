@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -16,14 +15,16 @@ from jsdectrl.learning.forecasting.counts import TAIL, level_factors
 from jsdectrl.learning.forecasting.prediction import Prediction
 from jsdectrl.learning.posterior.activity import ActivityPosterior
 from jsdectrl.learning.posterior.opinion import OpinionPosterior
-from jsdectrl.model.checks import as_count, as_key
+from jsdectrl.model.checks import as_count, as_floats, as_key
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.policy import PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
+from jsdectrl.numerics.host import to_host
 from jsdectrl.progress import Progress
-from jsdectrl.simulation.ensemble import mean_costs
-from jsdectrl.simulation.resolution import Steps, choose_resolution, refined
+from jsdectrl.simulation.ensemble import event_driven, path_costs
+from jsdectrl.simulation.on_grid import OnGrid
+from jsdectrl.simulation.resolution import Steps, choose_resolution
 
 LEAST_DRAWS = 19
 """The fewest whose range is a 90% interval."""
@@ -92,27 +93,33 @@ class Posterior:
     ) -> dict[str, Float[np.ndarray, " draws"]]:
         """Each policy's expected cost per user in each world, on common random numbers.
 
+        Where posts are rare and the policies allow it, paths are drawn post by post, with no grid.
+
         Args:
             problem: One from `Fitted.problem`. Each draw replaces its model and its x0.
             policies: By name. None is no control.
             key: The noise.
             paths: The paths in each world.
-            steps: As in `simulate`.
+            steps: As in `simulate`. Giving them asks for the grid.
             fitted_costs: Each policy's cost per user in the fitted model, from many more paths. As
                 a control variate, it removes the Monte Carlo error that the worlds share.
         """
         check_problem(problem)
         key, paths = as_key(key), as_count("paths", paths)
         given = {name: as_policy(policy) for name, policy in policies.items()}
-        resolution = choose_resolution(problem, steps)
-        for policy in given.values():
-            resolution = refined(problem, policy, resolution)
-        worlds = [_in_world(problem, draw) for draw in (self.centre, *self.draws)]
+        resolution, worlds = choose_resolution(problem, steps), self.problems(problem)
+        simulator = event_driven(problem, given, resolution.steps, paths) if steps is None else None
+        simulator = simulator or OnGrid(problem, given, resolution, paths)
         found = {}
-        for name, costs in mean_costs(worlds, given, key, paths, resolution).items():
-            costs = np.asarray(costs, np.float64) / problem.users
-            found[name] = costs[1:] + (fitted_costs[name] - costs[0] if fitted_costs else 0)
+        for name, costs in path_costs(simulator, worlds, key, paths).items():
+            costs = costs.mean(axis=1) / problem.users
+            shift = fitted_costs[name] - costs[0] if fitted_costs and simulator.shares_noise else 0
+            found[name] = costs[1:] + shift
         return found
+
+    def problems(self, problem: Problem) -> list[Problem]:
+        """One from `Fitted.problem`, with the model and the x0 of the centre and of each draw."""
+        return [_in_world(problem, draw) for draw in (self.centre, *self.draws)]
 
 
 def draw_posterior(
@@ -140,10 +147,10 @@ def draw_posterior(
     for hyper, activity in zip(posterior.hyperparameters(rng, count), drawn, strict=True):
         progress("Drawing models", len(found), count)
         opinion, present = posterior.draw(rng, hyper, activity, spread * rng.standard_normal())
-        found.append(Draw(activity, opinion, jnp.asarray(present, float)))
+        found.append(Draw(activity, opinion, as_floats(present)))
     parts = model.base, model.influence, model.decay, model.noise
     model = Opinion(activities.centre(), *parts, sitting=model.sitting)
-    centre = Draw(model.activity, model, jnp.asarray(fitted.opinion_at(), float))
+    centre = Draw(model.activity, model, as_floats(posterior.fitted_opinions()))
     return Posterior(tuple(found), centre)
 
 
@@ -155,7 +162,12 @@ def _in_world(problem: Problem, draw: Draw) -> Problem:
             "The problem is not one of this fit, or its opinions were not drawn. Build it with "
             "fitted.problem(objective, horizon)."
         )
-    world = draw.opinion, draw.opinions
-    if not of_opinions:
-        world = activity, activity.rest(0.0) + activity.initial_excess(0.0)
+    hosted = to_host(activity)
+    intensity = as_floats(hosted.rest(0.0) + hosted.initial_excess(0.0))
+    # In the problem's own shapes, so that its compiled code serves.
+    if parts.activity is not None and np.ndim(parts.activity.initial) == 1:
+        activity = activity.starting_at(intensity)
+    world = activity, intensity
+    if of_opinions:
+        world = eqx.tree_at(lambda model: model.activity, draw.opinion, activity), draw.opinions
     return eqx.tree_at(lambda old: (old.model.describe().guided, old.x0), problem, world)
