@@ -8,7 +8,10 @@ import subprocess
 import sys
 
 MODULES = {
+    "commands": "commands",
     "rollout": "rollout",
+    "bandwidth": "rollout",
+    "rare_posts": "rare_posts",
     "population": "rollout",
     "gradient": "rollout",
     "events": "events",

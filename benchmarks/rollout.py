@@ -58,6 +58,27 @@ def rollout() -> None:
         show(rival.__name__, theirs, f"simulate is {theirs.warm / ours.warm:.1f} × as fast")
 
 
+def bandwidth() -> None:
+    """The standard rollout beside a loop that only reads and writes its state once in each step."""
+    problem = standard_problem()
+    # The opinions, the excitation, and what each of the two defers to the next step.
+    state = [jnp.ones((problem.users, PATHS))] * 4
+    moved = 2 * 100 * sum(part.nbytes for part in state)
+
+    @jax.jit
+    def streamed(parts: list[Array]) -> list[Array]:
+        return jax.lax.fori_loop(0, 100, lambda k, parts: [part * 0.5 + k for part in parts], parts)
+
+    limit, ours = timed(partial(streamed, state), 20), timed(partial(costs, problem), 10)
+    show("the state alone, in the cache", limit, f"{moved / limit.warm / 1e9:.0f} GB/s")
+    large = [jnp.ones(2**25)]
+    far = timed(partial(streamed, large), 1)
+    speed = 200 * large[0].nbytes / far.warm
+    show("128 MB, in main memory", far, f"{speed / 1e9:.0f} GB/s")
+    shares = f"{limit.warm / ours.warm:.0%} of the first limit, {moved / speed / ours.warm:.0%} of the second"
+    show("simulate", ours, shares)
+
+
 def population() -> None:
     """32 policies on shared noise, beside 32 runs of NumPy."""
     problem, gains = standard_problem(), np.linspace(0.5, 2, 32).tolist()

@@ -30,8 +30,8 @@ from .errors import ReadingWarning as ReadingWarning
 from .errors import SolveError as SolveError
 from .errors import Status as Status
 from .experiments.comparison import Comparison as Comparison
-from .experiments.comparison import CostSummary as CostSummary
 from .experiments.comparison import compare as compare
+from .experiments.cost_table import CostSummary as CostSummary
 from .experiments.example import example_log as example_log
 from .io.logs import read_log as read_log
 from .io.nudges.reading import read_nudges as read_nudges

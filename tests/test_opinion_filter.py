@@ -142,7 +142,7 @@ def test_evidence_is_that_of_the_dense_regression(monkeypatch):
     )
     given_influence = multivariate_normal(heard @ influence + weights[-1], noise)
     assert evidence.log_likelihood(weights) == pytest.approx(given_influence.logpdf(events.marks))
-    assert evidence.bound(weights) <= multivariate_normal(cov=joint).logpdf(events.marks)
+    assert evidence.bounds(weights).sum() <= multivariate_normal(cov=joint).logpdf(events.marks)
     information, shared = heard.T @ np.linalg.solve(noise, heard), typical**2
     shared /= 1 + typical @ information @ typical
     np.testing.assert_allclose(stderr**2, 1 / (np.diag(information) + 1 / (0.09 * share)) + shared)

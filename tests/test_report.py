@@ -12,7 +12,7 @@ import pytest
 import scipy.sparse as sp
 
 from jsdectrl.report import findings
-from jsdectrl.report.page import render_page
+from jsdectrl.report.page import write_report
 from jsdectrl.report.plots import plot_snapshots
 from jsdectrl.report.style import render
 from jsdectrl.report.text import estimate, lasting, number, percent, printable
@@ -91,11 +91,12 @@ def test_a_browser_shows_the_page_on_a_phone_and_a_desktop(page, tmp_path):
         assert view["users"] == users
 
 
-def test_a_sweep_has_a_page_with_its_failed_cases():
+def test_a_sweep_has_a_page_with_its_failed_cases(tmp_path):
     cost = {"cost": -2.0, "stderr": 0.1}
     rows = [{"<b>": 1, "policy": "hjb", **cost}, {"<b>": 2, "policy": "hjb", "error": "diverged"}]
     results = {"title": "s", "seed": 0, "policies": {"hjb": cost}, "swept": ["<b>"], "sweep": rows}
-    page = render_page(results, None, None)
+    write_report(tmp_path, results)
+    page = (tmp_path / "report.html").read_text()
     assert "<td>-2.00 ± 0.10</td>" in page and "<td>failed</td>" in page and "<b>" not in page
 
 

@@ -219,3 +219,41 @@ def test_foreign_files_are_told_from_saved_ones(path):
     rewrite(path, dict(reversed(members(FOLDER / "problem.jsd").items())))
     assert is_saved(path)
     assert jc.load(path).users == 3
+
+
+def changing_policy(nodes=400, users=30):
+    """Gains that follow a daily cycle, and soar at the end."""
+    rng, times = np.random.default_rng(0), np.linspace(0, 7, nodes)
+    rates = rng.uniform(1, 3, (users, users))
+    gain = np.exp(rates * (times - 7)[:, None, None]) * 20 + np.cos(6.28 * times)[:, None, None]
+    gain = gain * rng.normal(size=rates.shape) / users + np.eye(users)
+    return jc.LinearPolicy(*map(jax.numpy.asarray, (times, gain, -1000 * gain.sum(axis=2))))
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-4])
+def test_a_tolerance_bounds_the_error_and_shrinks_the_file(path, tolerance):
+    policy = changing_policy()
+    assert eqx.tree_equal(again(path, policy), policy)
+    exact = path.stat().st_size
+    jc.save(path, [policy], tolerance=tolerance)
+    (found,) = jc.load(path)
+    assert path.stat().st_size < exact / 10
+    error, size = (
+        np.abs(m).sum(axis=2).max(axis=1) for m in (found.gain - policy.gain, policy.gain)
+    )
+    assert (error <= 1.01 * tolerance * size).all()
+    # Far from 0, the error does not grow with the level.
+    np.testing.assert_allclose(found.gain.sum(axis=2), policy.gain.sum(axis=2), atol=2e-5)
+
+
+def test_what_no_low_rank_holds_is_saved_exactly(path):
+    noise = np.random.default_rng(0).normal(size=(30, 30, 30))
+    jc.save(path, noise, tolerance=1e-4)
+    np.testing.assert_array_equal(jc.load(path), noise)
+    with pytest.raises(jc.InputError, match="tolerance"):
+        jc.save(path, noise, tolerance=-1)
+
+
+def test_a_low_rank_file_of_an_earlier_release_opens():
+    found, expected = jc.load(FOLDER / "low_rank.jsd"), changing_policy(100, 14)
+    np.testing.assert_allclose(found.gain, expected.gain, atol=2e-3)

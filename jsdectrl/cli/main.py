@@ -2,6 +2,7 @@
 
 import gc
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,11 +11,27 @@ from typing import Annotated
 
 import typer
 
-from jsdectrl.cli import act, benchmark, cache, experiments, forecast, guide, logs, terminal, trials
+from jsdectrl.cli import (
+    act,
+    benchmark,
+    cache,
+    device,
+    experiments,
+    forecast,
+    guide,
+    logs,
+    terminal,
+    trials,
+)
 from jsdectrl.cli.process import stop_promptly_on_interrupt, tune
 from jsdectrl.errors import InputError, SolveError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+_DEVICE_IS_FULL = (
+    "The device ran out of memory. Use fewer --paths or, for a sweep, a lower --memory. If other "
+    "programs share a GPU, set XLA_PYTHON_CLIENT_PREALLOCATE=false. JAX_PLATFORMS=cpu uses the "
+    "host's memory instead."
+)
 
 app = typer.Typer(
     add_completion=False,
@@ -34,6 +51,7 @@ for _command in (
     experiments.run,
     experiments.reproduce,
     benchmark.benchmark,
+    device.device,
 ):
     app.command()(_command)
 
@@ -88,6 +106,12 @@ def run(arguments: Sequence[str]) -> int:
         return FAILED
     except MemoryError:
         terminal.fail("There is not enough memory. Use fewer --paths, or a part of the log.")
+        return FAILED
+    except (RuntimeError, ValueError) as error:
+        # JAX has no class of its own for it.
+        if not re.match("RESOURCE_EXHAUSTED|.{0,80}Out of memory", str(error)):
+            raise
+        terminal.fail(_DEVICE_IS_FULL)
         return FAILED
     except OSError as error:
         place = error.filename or "the output"

@@ -9,7 +9,7 @@ import threading
 import time
 from importlib.metadata import version
 
-_GRACE_SECONDS = 1.0
+_GRACE_SECONDS, _SWITCH_SECONDS = 1.0, 5e-4
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 
@@ -19,6 +19,8 @@ def tune(command: str) -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Importing makes many objects and little garbage.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    # A thread that returns from NumPy waits this long for the lock.
+    sys.setswitchinterval(_SWITCH_SECONDS)
     if command in ("guide", "act") and version("jaxlib").startswith("0.10."):
         # Its older code generator compiles in half the time. Later releases refuse the flag.
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

@@ -144,7 +144,8 @@ def _errors(
     missed = method.averaged | (misfit(problem.varying, centred.grid(method.nodes)) > _MOST_MISFIT)
     errors = {Status.OMITS_VARIATION: jnp.where(missed, jnp.nan, 0.0)}
     if wanted := causes(centred, method.name == "dense", problem.bounds is not None):
-        errors |= omitted_costs(centred, path or _rough_path(centred, method), wanted)
+        with jax.default_matmul_precision("highest"):
+            errors |= omitted_costs(centred, path or _rough_path(centred, method), wanted)
     return errors
 
 

@@ -1,7 +1,7 @@
 """Compare policies' costs on common random numbers."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,8 +10,9 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jsdectrl.baselines.registry import NAMES, make_policy
+from jsdectrl.baselines.registry import BASELINES, NAMES, make_policy
 from jsdectrl.baselines.searched import without_curve
+from jsdectrl.control.solve import hjb_policy
 from jsdectrl.errors import InputError, naming
 from jsdectrl.experiments.cost_table import CostSummary, cost_table, simulation_warnings, summarize
 from jsdectrl.model.checks import as_count, as_key, check_choice
@@ -19,7 +20,7 @@ from jsdectrl.model.policy import Policy, PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
 from jsdectrl.simulation.batches import run_paths
-from jsdectrl.simulation.resolution import Resolution, Steps, choose_resolution, refined
+from jsdectrl.simulation.resolution import Steps, choose_resolution, refined
 from jsdectrl.simulation.result import Simulation
 from jsdectrl.simulation.simulate import simulate
 
@@ -132,6 +133,7 @@ def build_policies(
     policies: Mapping[str, PolicyLike | str],
     key: PRNGKeyArray,
     progress: Progress,
+    solver: Callable[[Problem], Policy] = hjb_policy,
 ) -> tuple[dict[str, Policy], dict[str, float]]:
     """Each policy, and the seconds for each one that had to be computed."""
     given, built, seconds = _checked(policies), {}, {}
@@ -140,11 +142,16 @@ def build_policies(
         with naming(name):
             policy, start = given[name], time.perf_counter()
             if isinstance(policy, str):
-                policy = jax.block_until_ready(make_policy(policy, problem, key, progress))
+                policy = (
+                    solver(problem)
+                    if policy == "hjb"
+                    else make_policy(policy, problem, key, progress)
+                )
+                jax.block_until_ready(policy)
                 seconds[name] = time.perf_counter() - start
-            elif any(isinstance(other, str) and other != "idle" for other in given.values()):
+            elif any(isinstance(other, str) and other in BASELINES for other in given.values()):
                 eqx.filter_eval_shape(
-                    run_paths, problem, without_curve(policy), key, 1, Resolution(1)
+                    run_paths, problem, without_curve(policy), key, 1, choose_resolution(problem)
                 )
             built[name] = policy
     return {name: built[name] for name in given}, seconds

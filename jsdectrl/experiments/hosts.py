@@ -2,7 +2,10 @@
 
 import os
 import re
+import socket
 import sys
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,11 +13,14 @@ from jax.experimental import multihost_utils
 
 from jsdectrl.errors import InputError
 
+_WAIT_MILLISECONDS = 300_000
+
 
 def join(coordinator: str | None, processes: int | None, process: int | None) -> None:
     """Wait for the other processes, and share their devices. Call it before JAX computes anything.
 
-    From then on, what native libraries print goes to standard error.
+    Processes that see the same GPUs take one each. From then on, what native libraries print goes
+    to standard error.
 
     Args:
         coordinator: `HOST:PORT` of process 0, which listens on that address alone.
@@ -43,6 +49,31 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
         coordinator_bind_address=coordinator,
         cluster_detection_method="deactivate",
     )
+    own = own_device(_places(processes, process), process)
+    for setting in "jax_cuda_visible_devices", "jax_rocm_visible_devices":
+        if own is not None and jax.config.values[setting] == "all":
+            jax.config.update(setting, str(own))
+
+
+def own_device(places: Sequence[str], process: int) -> int | None:
+    """Its rank among the processes that see the same devices, or None if it has them to itself.
+
+    Each would otherwise claim most of the memory of every one.
+    """
+    rivals = [other for other, place in enumerate(places) if place == places[process]]
+    return rivals.index(process) if len(rivals) > 1 else None
+
+
+def _places(processes: int, process: int) -> list[str]:
+    """Each process's host and the devices that it was given."""
+    # JAX's public ways to exchange values start the backend, which is too late.
+    from jax._src.distributed import global_state
+
+    store: Any = global_state.client
+    given = (os.environ.get(f"{maker}_VISIBLE_DEVICES", "all") for maker in ("CUDA", "HIP", "ROCR"))
+    store.key_value_set(f"jsdectrl/place/{process}", " ".join([socket.gethostname(), *given]))
+    keys = (f"jsdectrl/place/{other}" for other in range(processes))
+    return [store.blocking_key_value_get(key, _WAIT_MILLISECONDS) for key in keys]
 
 
 def gather(text: str) -> list[str]:

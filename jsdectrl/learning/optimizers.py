@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 Point = Float[np.ndarray, " parameters"]
 
 _MEMORY, _MOST_STEPS, _LONGEST_STEP = 8, 1000, 3.0
+_MOST_BOUNDED_STEPS, _LONGEST_BOUNDED_STEP = 100, 1.5
 
 
 class Evaluation(NamedTuple):
@@ -67,6 +69,60 @@ def _direction(here: Evaluation, memory: deque[tuple[Point, Point, float]]) -> P
     for (step, change, curvature), share in zip(memory, reversed(shares), strict=True):
         direction += (share - change @ direction / curvature) * step
     return direction
+
+
+def bounded_minimum(
+    function: Callable[[Point], tuple[float, Callable[[], tuple[Point, np.ndarray]]]],
+    point: Point,
+    limits: tuple[Point, Point],
+    tolerance: float,
+) -> tuple[Point, float, Point]:
+    """The minimum of a few parameters within limits, with the value and the gradient there.
+
+    `function` gives a value, and what finds its gradient and a rough curvature. Each step rescales
+    that curvature (Oren and Luenberger, 1974), and corrects it by BFGS along the last few steps.
+    """
+    free, (value, derivatives) = limits[0] < limits[1], function(point)
+    (gradient, rough), memory = derivatives(), deque(maxlen=_MEMORY)
+    for _ in range(_MOST_BOUNDED_STEPS):
+        curvature = rough.copy()
+        if memory:
+            step, change = memory[-1]
+            curvature *= np.clip(step @ change / (step @ rough @ step), 0.01, 10)
+        for step, change in memory:
+            pulled = curvature @ step
+            curvature += np.outer(change, change) / (step @ change)
+            curvature -= np.outer(pulled, pulled) / (step @ pulled)
+        values, vectors = np.linalg.eigh(curvature[np.ix_(free, free)])
+        roots, step = np.sqrt(np.maximum(values, 1e-10 * values[-1])), np.zeros(len(point))
+        room = [
+            np.clip(side - point, -_LONGEST_BOUNDED_STEP, _LONGEST_BOUNDED_STEP)[free]
+            for side in limits
+        ]
+        aim = -gradient[free] @ vectors / roots
+        step[free] = scipy.optimize.lsq_linear((vectors * roots).T, aim, room, "bvls").x
+        if (gain := -gradient @ step) <= tolerance * (1 if memory else 0.1):
+            break
+        for _ in range(6):
+            there, derivatives = function(moved := np.clip(point + step, *limits))
+            if there <= value - 1e-4 * gain:
+                break
+            shorter = (
+                np.clip(gain / (2 * (there - value + gain)), 0.1, 0.5) if there < np.inf else 0.1
+            )
+            step, gain = shorter * step, shorter * gain
+        else:
+            break
+        (slope, rough), point, value = derivatives(), moved, there
+        change = slope - gradient
+        # Powell's (1978) damping, where the function bends less than expected or the wrong way.
+        bend, expected = step @ change, step @ curvature @ step
+        if bend < 0.1 * expected:
+            share = 0.9 * expected / (expected - bend)
+            change = share * change + (1 - share) * curvature @ step
+        memory.append((step, change))
+        gradient = slope
+    return point, value, gradient
 
 
 def parabola_top(points: dict[float, float]) -> tuple[float, float]:

@@ -166,7 +166,7 @@ class JumpDiffusion(Model):
         def increment(first: Vector, now: Vector, normal: Array) -> Vector:
             g = _value_at(self.parts.diffusion, t, now)
             if _is_matrix(g):
-                return g @ normal
+                return _along(g, normal)
             earlier = _value_at(self.parts.diffusion, t, first)
             growth = 2 - (earlier / jnp.where(g == 0, 1, g)) ** 2
             return jnp.where(growth > 0, g * jnp.sqrt(jnp.where(growth > 0, growth, 1)), 0) * normal
@@ -213,7 +213,11 @@ def _is_matrix(value: Array | Network) -> bool:
 
 def _along(directions: Any, amounts: Array) -> Vector:
     """`directions @ amounts`, where a number or a vector stands for a diagonal matrix."""
-    return directions @ amounts if _is_matrix(directions) else directions * amounts
+    if isinstance(directions, Network):
+        return directions @ amounts
+    if _is_matrix(directions):
+        return jnp.matmul(directions, amounts, precision="highest")
+    return directions * amounts
 
 
 def _floored_at_zero(rates: Array) -> Array:

@@ -4,6 +4,8 @@ JAX's own BCSR product leaves its kernel as soon as it is batched or transposed,
 20 times slower. This primitive has its own rules for both.
 """
 
+import math
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +21,8 @@ from jsdectrl.numerics.host import placed
 _WIDE = 16
 # The native kernel is three times faster on this many columns than on fewer.
 _NARROW = 8
+MOST_GATHERED = 2**26
+"""Off the CPU the product gathers edges × columns, and takes no more than this at once."""
 
 
 class Pattern(NamedTuple):
@@ -83,6 +87,17 @@ def _multiply(weights: Array, x: Array, *indices: Array, transposed: bool) -> Ar
     return (BCSR(parts, shape=(size, size)) @ x)[:, :width]
 
 
+def _multiply_in_blocks(weights: Array, x: Array, *indices: Array, transposed: bool) -> Array:
+    """This bounds the memory under any `vmap` or `grad` too, which a batch of paths cannot see."""
+    (users, width), most = x.shape, max(MOST_GATHERED // len(weights), 1)
+    if width <= most:
+        return _multiply(weights, x, *indices, transposed=transposed)
+    count = math.ceil(width / most)
+    blocks = jnp.pad(x, ((0, 0), (0, -width % count))).reshape(users, count, -1).swapaxes(0, 1)
+    found = jax.lax.map(lambda x: _multiply(weights, x, *indices, transposed=transposed), blocks)
+    return found.swapaxes(0, 1).reshape(users, -1)[:, :width]
+
+
 def _ends(pattern: Pattern, transposed: bool) -> tuple[Array, Array]:
     """For each edge, the row that it adds to and the row that it reads."""
     return (pattern.columns, pattern.rows) if transposed else (pattern.rows, pattern.columns)
@@ -94,7 +109,17 @@ def _transpose(cotangent: Any, weights: Any, x: Any, *indices: Array, transposed
         back = _product_p.bind(weights, cotangent, *indices, transposed=not transposed)
         return [None, back, *no_indices]
     into, source = _ends(Pattern(*indices), transposed)
-    return [jnp.sum(cotangent[into] * x[source], axis=1), None, *no_indices]
+    return [_along_edges(cotangent, into, x, source), None, *no_indices]
+
+
+def _along_edges(left: Array, into: Array, right: Array, source: Array) -> Float[Array, " edges"]:
+    """For each edge, the product of a row of each. `sum` would first write out edges × columns."""
+    options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    terms = left.at[into].get(**options) * right.at[source].get(**options)
+    # Added slice by slice, the gathers fuse into one loop.
+    slices = math.gcd(terms.shape[1], 8 if terms.shape[1] > 64 else 2)
+    folded = reduce(jnp.add, jnp.split(terms, slices, axis=1))
+    return jnp.matmul(folded, jnp.ones(folded.shape[1], folded.dtype), precision="highest")
 
 
 def _batch(arguments: list[Array], axes: list[Any], *, transposed: bool) -> tuple[Array, int]:
@@ -133,9 +158,11 @@ def _block_diagonal(stacked: Pattern) -> Pattern:
 
 
 _product_p = Primitive("jsdectrl_sparse_product")
-_product_p.def_impl(jax.jit(_multiply, static_argnames="transposed"))
+_product_p.def_impl(jax.jit(_multiply_in_blocks, static_argnames="transposed"))
 _product_p.def_abstract_eval(lambda weights, x, *_, transposed: x.update(weak_type=False))
-mlir.register_lowering(_product_p, mlir.lower_fun(_multiply, multiple_results=False))
+_lowering = partial(mlir.lower_fun, multiple_results=False)
+mlir.register_lowering(_product_p, _lowering(_multiply_in_blocks))
+mlir.register_lowering(_product_p, _lowering(_multiply), platform="cpu")
 ad.defjvp(
     _product_p,
     lambda tangent, weights, x, *rest, **options: _product_p.bind(tangent, x, *rest, **options),

@@ -1,6 +1,7 @@
 """Run the rollout over many paths: in batches, over devices, with the right gradient."""
 
 import math
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,16 +12,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from jsdectrl.model.checks import as_floats
+from jsdectrl.model.network import Network
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.numerics.noise import Noise
+from jsdectrl.numerics.sparse import MOST_GATHERED
 from jsdectrl.simulation.resolution import Resolution
 from jsdectrl.simulation.result import Simulation, with_rare_events, with_score, with_step_error
 from jsdectrl.simulation.rollout import rollout
 
 # Users × paths in one batch. On a CPU, wider batches fall out of the cache.
-_BATCH_ENTRIES = {"cpu": 2**18}
-_ACCELERATOR_BATCH_ENTRIES = 2**24
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**18, 2**24
 _LEAST_BATCH = 8
 # XLA's CPU loops take this many paths at once, and any left over at under half the speed.
 _LANES = 32
@@ -41,10 +43,7 @@ def run_paths(
 
     Under `vmap` over policies, the noise is drawn once for all.
     """
-    entries = _BATCH_ENTRIES.get(jax.default_backend(), _ACCELERATOR_BATCH_ENTRIES)
-    entries //= max(map(_mapped_size, jax.tree.leaves((problem, policy, key))))
-    least = _LANES if problem.users <= _MOST_USERS_IN_FULL_LANES else _LEAST_BATCH
-    widest = max(entries // problem.users // _LANES * _LANES, least)
+    widest = widest_batch(problem, jax.default_backend(), _mapped_size((problem, policy, key)))
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(problem.model)):
         problem = eqx.tree_at(lambda given: given.model, problem, problem.model.guarded())
     error, expected = map(as_floats, (resolution.error, resolution.expected))
@@ -54,10 +53,33 @@ def run_paths(
     )
 
 
-def _mapped_size(leaf: object) -> int:
-    """The size of the caller's `vmap` over this array. It is a hint, and changes only the speed."""
-    axis, whole = getattr(leaf, "batch_dim", None), getattr(leaf, "val", None)
-    return 1 if axis is None or whole is None else whole.shape[axis] * _mapped_size(whole)
+def widest_batch(problem: Problem, platform: str, mapped: int = 1) -> int:
+    """The most paths at once, under a `vmap` of this size."""
+    users = problem.users
+    if platform == "cpu":
+        least = _LANES if users <= _MOST_USERS_IN_FULL_LANES else _LEAST_BATCH
+        return max(_CPU_ENTRIES // mapped // users // _LANES * _LANES, least)
+    parts = jax.tree.leaves(problem.model, lambda part: isinstance(part, Network))
+    edges = max((part.edges for part in parts if isinstance(part, Network)), default=0)
+    widest = min(_ACCELERATOR_ENTRIES // users, MOST_GATHERED // max(edges, 1)) // mapped
+    return widest // _LANES * _LANES or max(widest, 1)
+
+
+def _mapped_size(tree: object) -> int:
+    """The size of the caller's `vmap` over these arrays. It is a hint, and changes only the speed.
+
+    It sees through `grad` and `jvp`. A `jit` is traced before any `vmap` around it, and hides that.
+    """
+
+    def size(leaf: Any) -> int:
+        if not isinstance(leaf, Tracer):
+            return 1
+        if (inner := getattr(leaf, "primal", None)) is not None:
+            return size(inner)
+        axis, whole = getattr(leaf, "batch_dim", None), getattr(leaf, "val", None)
+        return 1 if axis is None or whole is None else whole.shape[axis] * size(whole)
+
+    return max(map(size, jax.tree.leaves(tree)))
 
 
 @eqx.filter_jit

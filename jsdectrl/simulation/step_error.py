@@ -77,7 +77,7 @@ def mean_field_costs(problem: Problem, policy: Policy, grid: Grid, euler: bool) 
     parts = records.state_cost, records.control_cost, terminal[None]
     mean, one, two = jnp.stack([part.sum(axis=0) for part in parts], axis=1)
     parts = jnp.stack([mean, (mean - 2 * one + two) / 2, jnp.abs(one)], axis=1)
-    return Costs(parts, records.score[-1, 0], records.floored[:, 0] @ records.duration[:, 0])
+    return Costs(parts, records.score[-1, 0], jnp.sum(records.floored * records.duration, 0)[0])
 
 
 def _doubt_of_spikes(problem: Problem, policy: Policy, state: State, interval: Step) -> Scalar:

@@ -1,7 +1,7 @@
 """Everything that a report says of one problem: its policy, the costs, and what the policy does."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -13,6 +13,7 @@ from jaxtyping import PRNGKeyArray
 from jsdectrl.baselines.searched import without_curve
 from jsdectrl.control.campaigns.effort import with_rho
 from jsdectrl.control.hjb.centred import has_linear_cost
+from jsdectrl.control.padding import padded_hjb_policy
 from jsdectrl.control.solve import hjb_policy
 from jsdectrl.errors import AccuracyWarning, SolveError
 from jsdectrl.experiments.comparison import build_policies, evaluation_key
@@ -64,7 +65,7 @@ def study_problem(
     key: PRNGKeyArray,
     paths: int | None = None,
     steps: int | None = None,
-    by_events: bool = False,
+    shortcuts: bool = False,
     ids: tuple[str, ...] | None = None,
     progress: Progress = silent,
 ) -> Study:
@@ -77,21 +78,24 @@ def study_problem(
         key: The noise.
         paths: The paths for each policy. By default from 256 down to 8, as the problem grows.
         steps: The number of time steps, as in `simulate`.
-        by_events: Whether to leave the grid where the posts alone give the costs sooner.
+        shortcuts: Whether to solve at a rounded size, and to leave the grid where the posts alone
+            give the costs sooner. The seeded costs are then not those of `compare`.
         ids: The users' names.
         progress: Told of each stage.
     """
     name, fresh = next(iter(policies)), evaluation_key(key)
+    methods, solver = {**policies, "idle": "idle"}, padded_hjb_policy if shortcuts else hjb_policy
     with accuracy_warnings() as inaccurate:
         resolution = choose_resolution(problem, steps)
         small = work_on_grid(problem, resolution.steps) <= SMALL_WORK
-        with unoptimised(small and by_events and set(policies) <= {"hjb", "idle"}):
-            built, seconds = build_policies(problem, {**policies, "idle": "idle"}, key, progress)
-            priced = _at_other_prices(problem, built[name]) if policies[name] == "hjb" else None
+        with unoptimised(small and shortcuts and set(policies) <= {"hjb", "idle"}):
+            built, seconds = build_policies(problem, methods, key, progress, solver)
+            is_hjb = isinstance(policies[name], str) and policies[name] == "hjb"
+            priced = _at_other_prices(problem, built[name], solver) if is_hjb else None
             bare = {method: without_curve(policy) for method, policy in built.items()}
             progress("Comparing policies", 0, 0)
             watched = Watched.of(problem, bare[name], resolution.steps)
-            simulator, paths = _simulator(problem, bare, resolution, paths, by_events, watched)
+            simulator, paths = _simulator(problem, bare, resolution, paths, shortcuts, watched)
             others = priced and simulator.beside(priced)
         outcomes, curve = simulator.run(problem, fresh, paths, detailed=True), None
         if priced is not None:
@@ -154,7 +158,7 @@ def _simulator(
     policies: Mapping[str, Policy],
     resolution: Resolution,
     paths: int | None,
-    by_events: bool,
+    shortcuts: bool,
     watched: Watched,
 ) -> tuple[Simulator, int]:
     """The faster simulator, and the paths that were asked for or that it affords."""
@@ -163,7 +167,7 @@ def _simulator(
         return paths or 2 ** int(np.log2(np.clip(count, _FEWEST_PATHS, _MOST_PATHS)))
 
     steps = resolution.steps
-    if by_events and (found := event_driven(problem, policies, steps, paths or _MOST_PATHS)):
+    if shortcuts and (found := event_driven(problem, policies, steps, paths or _MOST_PATHS)):
         found.watched = watched.users
         return found, affordable(_TOUCHES / (found.work + 1))
     count = affordable(_WORK_ON_GRID / work_on_grid(problem, steps))
@@ -174,7 +178,9 @@ def _kind(simulator: Simulator) -> str:
     return "grid" if isinstance(simulator, OnGrid) else "moments" if simulator.exact else "events"
 
 
-def _at_other_prices(problem: Problem, policy: Any) -> dict[str, Policy]:
+def _at_other_prices(
+    problem: Problem, policy: Any, solver: Callable[[Problem], Policy]
+) -> dict[str, Policy]:
     """The HJB policy by each factor on ρ, the hardest first. A failed solve is left out."""
     found = {}
     for factor in _FACTORS_ON_RHO:
@@ -184,9 +190,7 @@ def _at_other_prices(problem: Problem, policy: Any) -> dict[str, Policy]:
             found[str(factor)] = eqx.tree_at(lambda old: old.offset, policy, offset)
             continue
         with suppress(SolveError):
-            found[str(factor)] = hjb_policy(
-                with_rho(problem, factor * float(problem.objective.rho))
-            )
+            found[str(factor)] = solver(with_rho(problem, factor * float(problem.objective.rho)))
     return found
 
 

@@ -9,7 +9,8 @@ from scipy.linalg import expm
 
 import jsdectrl as jc
 from jsdectrl.learning.forecasting.counts import Count
-from jsdectrl.learning.forecasting.moments import Cascades, mean_opinions
+from jsdectrl.learning.forecasting.mean_opinions import mean_opinions
+from jsdectrl.model.hawkes.branching import Cascades, even_bins, immigrants
 from jsdectrl.report.text import interval
 from tests.auto.world import Forum, read
 from tests.cases import assert_mean
@@ -30,8 +31,8 @@ def forum():
 @pytest.mark.long
 def test_the_moments_of_the_posts_meet_an_independent_sampler(decay):
     model = jc.Hawkes(BASE, B * decay / 2, decay)
-    cascades = Cascades(model, 6.0)
-    posts = cascades.posts(cascades.immigrants(model.base_rate))
+    cascades = Cascades(model, bins := even_bins(6.0))
+    posts = cascades.posts(immigrants(model, bins))
     draws = [branching_events(BASE, B * decay / 2, decay, 6.0, seed) for seed in range(1500)]
     counts = np.array([np.bincount(events.users, minlength=3) for events in draws])
     for user in range(3):
@@ -42,9 +43,9 @@ def test_the_moments_of_the_posts_meet_an_independent_sampler(decay):
 
 def test_the_present_excitation_and_the_mean_opinion_meet_closed_forms():
     model = jc.Hawkes(0.0, B, 2.0, initial=[3.0, 0.0, 1.0])
-    cascades, rates = Cascades(model, 2.0), B - 2 * np.eye(3)
+    cascades, rates = Cascades(model, bins := even_bins(2.0)), B - 2 * np.eye(3)
     exact = np.linalg.solve(rates, (expm(2 * rates) - np.eye(3)) @ [3, 0, 1])
-    found = cascades.posts(cascades.immigrants(model.base_rate))
+    found = cascades.posts(immigrants(model, bins))
     np.testing.assert_allclose(found.sum(axis=0), exact, rtol=5e-3)
 
     opinion = jc.Opinion(jc.Hawkes(BASE, 0 * B), 0.0, B - 0.3, 0.5)

@@ -70,6 +70,8 @@ def feedback_gains(problem: Centred, times: Float[Array, " nodes"]) -> Gains:
     """Each user's gain on itself, and the cost of each user's events under those gains."""
     if problem.scales is None:
         return _first_scale_gains(problem, times)
+    if problem.linear_cost:
+        return _no_gains(problem, times, len(problem.kernel.scales))
     blocks, kernel = own_blocks(problem, times), problem.kernel
     return Gains(blocks, jax.vmap(partial(kernel.spread, kernel.matches()))(blocks))
 
@@ -162,8 +164,17 @@ def _sizes(tables: Float[Array, "kinds nodes users"], p: Table, rate: Array) -> 
     return or_one(jnp.stack(sizes[: len(tables)]))[:, None, None]
 
 
+def _no_gains(problem: Centred, times: Float[Array, " nodes"], scales: int) -> Gains:
+    """Those of a linear cost, which need no Riccati equation."""
+    none = jnp.zeros((len(times), len(problem.initial)))
+    return Gains(jnp.tile(none[:, None, None], (1, scales, scales, 1)), none)
+
+
 def _first_scale_gains(problem: Centred, times: Float[Array, " nodes"]) -> Gains:
     """Step `−p' = load − 2 decay p − g p²` backward, exactly for constant coefficients."""
+
+    if problem.linear_cost:
+        return _no_gains(problem, times, 1)
 
     def step(later: tuple[Array, Array], interval: Array) -> tuple[tuple, tuple]:
         t, length = interval[0], interval[1] - interval[0]

@@ -97,7 +97,7 @@ class _Filtering:
         self.kept = kept = np.exp(-decays[0] * marked.gaps), np.exp(-decays[1] * marked.gaps)
         variances = hyper.spread**2, hyper.sitting_spread**2
         self.filter = innovations(kept, variances, hyper.noise**2, near and near.filter)
-        self.log_volume = np.log(2 * np.pi * self.filter.variance).sum()
+        self.log_volumes = marked.total(np.log(2 * np.pi * self.filter.variance))
         self.marks, self.one = differenced(kept[0], marked.marks), 1 - kept[0]
         errors = self.filter(self.one)[0]
         self._scaled_one = errors / self.filter.variance
@@ -112,11 +112,10 @@ class _Filtering:
     def weighed_one(self) -> Series:
         return self.filter.solve(self.one)
 
-    def products(self, values: Series) -> tuple[float, PerUser]:
-        """`valuesᵀ T⁻¹ values`, and each user's `oneᵀ T⁻¹ values`."""
-        errors = self.filter(values)[0]
-        square = float(errors @ (errors / self.filter.variance))
-        return square, self._design.marked.total(self._scaled_one * errors)
+    def products(self, values: Series) -> tuple[PerUser, PerUser]:
+        """Each user's `valuesᵀ T⁻¹ values` and `oneᵀ T⁻¹ values`."""
+        errors, total = self.filter(values)[0], self._design.marked.total
+        return total(errors**2 / self.filter.variance), total(self._scaled_one * errors)
 
     def _edge_products(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The `products` of every column at once, and the `information` that goes with them.
@@ -161,7 +160,7 @@ class Evidence:
         squares, overlaps, information = found.of_edges
         of_edges = np.maximum(squares - overlaps**2 / (hyper.base**-2 + information), 0)
         of_one = hyper.base**-2 * np.sum(found.information / self._base_precision)
-        shared = self._quadratic(*found.of_typical), of_one
+        shared = self._quadratic(*found.of_typical).sum(), of_one
         self._precision = 1 / self._prior + np.append(of_edges, shared)
 
     def best_weights(
@@ -212,19 +211,19 @@ class Evidence:
         )
         return unit * step, not failed
 
-    def bound(self, weights: Weights) -> float:
-        """The lower bound on the log-likelihood, which `best_weights` makes greatest."""
-        log_determinant = np.log(self._prior * self._precision).sum()
-        return (
-            self.log_likelihood(weights) - (weights @ (weights / self._prior) + log_determinant) / 2
-        )
+    def bounds(self, weights: Weights) -> Float[np.ndarray, " users+1"]:
+        """The lower bound on the log-likelihood, which `best_weights` makes greatest.
+
+        It comes in parts: one for each user with the edges that reach it, and one for α and μ.
+        """
+        priors = (weights**2 / self._prior + np.log(self._prior * self._precision)) / 2
+        of_users = self._log_likelihoods(weights)
+        of_users -= np.bincount(self.design.receiver, priors[:-2], len(of_users))
+        return np.append(of_users, -priors[-2:].sum())
 
     def log_likelihood(self, weights: Weights) -> float:
         """The exact log-density of the marks, given A and μ."""
-        residual = self._marks - self._predict(weights)
-        volume = np.log(self.hyper.base**2 * self._base_precision).sum()
-        square = self._quadratic(*self._filtering.products(residual))
-        return float(-(square + self._filtering.log_volume + volume) / 2)
+        return float(self._log_likelihoods(weights).sum())
 
     def base(self, weights: Weights) -> PerUser:
         """The posterior mean of b."""
@@ -256,6 +255,11 @@ class Evidence:
         departure = self._base_departure(values)[self.design.marked.users]
         return self._filtering.filter.solve(values) - self._filtering.weighed_one * departure
 
-    def _quadratic(self, square: float, overlaps: PerUser | float) -> float:
-        """`values @ weigh(values)`, from their `products`."""
-        return square - float(np.sum(overlaps**2 / self._base_precision))
+    def _log_likelihoods(self, weights: Weights) -> PerUser:
+        squares = self._quadratic(*self._filtering.products(self._marks - self._predict(weights)))
+        volumes = self._filtering.log_volumes + np.log(self.hyper.base**2 * self._base_precision)
+        return -(squares + volumes) / 2
+
+    def _quadratic(self, squares: PerUser | float, overlaps: PerUser | float) -> PerUser:
+        """Each user's part of `values @ weigh(values)`, from their `products`."""
+        return squares - overlaps**2 / self._base_precision

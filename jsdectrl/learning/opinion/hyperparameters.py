@@ -1,15 +1,16 @@
 """The population's parameters by empirical Bayes: the maximum of the marginal likelihood."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from jaxtyping import Float
 
 from jsdectrl.learning.history import History
 from jsdectrl.learning.opinion.evidence import Design, Evidence, Hyperparameters, Weights
+from jsdectrl.learning.optimizers import bounded_minimum
 from jsdectrl.numerics.sampling import sample_density
 from jsdectrl.progress import Progress
 
@@ -26,6 +27,7 @@ _FEWEST_SITTINGS_IN_GAP = 3.0
 _SLOPE_STEP, _CURVATURE_STEP = 1e-5, 1e-2
 # For `Search.draws`: in posts × evaluations of the loss, and in evaluations.
 _PROBING_WORK, _MOST_PROBES = 1.5e6, 1500
+_FEW_USERS = 10
 FINEST = 1e-3
 """The least tolerance of a `Search`."""
 _INFLUENCE_FACTORS = 1.0, 0.5, 2.0, 0.25, 0.01
@@ -43,7 +45,10 @@ class Estimate(NamedTuple):
 
 
 class Search:
-    """Maximises the marginal likelihood by L-BFGS-B, over the decay too unless it is given.
+    """Maximises the marginal likelihood, over the decay too unless it is given.
+
+    The outer products of the users' scores give a first curvature (Berndt, Hall, Hall and Hausman,
+    1974), which `bounded_minimum` corrects.
 
     Args:
         design: The posts.
@@ -80,23 +85,25 @@ class Search:
         if known is not None:
             self.estimate, self.hyper = known, known.hyper
             return
-        # In these units the loss curves by about 1 in each direction, whatever the number of posts.
-        unit = unit * (len(design.marked.gaps) + 10) ** -0.5
+        # With few users their scores say little, and the number of posts stands in for them.
+        users = np.count_nonzero(design.marked.counts)
+        usual = (len(design.marked.gaps) + 10) / unit**2 * _FEW_USERS**2 / (users + _FEW_USERS) ** 2
 
-        def scaled(position: Point) -> tuple[float, Point]:
-            value, slope = self._loss_and_slope(position * unit, max(tolerance / 20, FINEST))
-            return value, slope * unit
+        def at(point: Point) -> tuple[float, Callable[[], tuple[Point, np.ndarray]]]:
+            parts = self._losses(point, max(tolerance / 20, FINEST))
 
-        found = scipy.optimize.minimize(
-            scaled,
-            self._first_point(start) / unit,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=np.column_stack([self._lowest, self._highest]) / unit[:, None],
-            options={"maxfun": 100, "maxcor": 30, "ftol": 1e-10, "gtol": tolerance},
+            def derivatives() -> tuple[Point, np.ndarray]:
+                scores = self._scores(point, parts)
+                spread = scores[:, :-1] - scores[:, :-1].mean(axis=1, keepdims=True)
+                return scores.sum(axis=1), spread @ spread.T + np.diag(usual + _PRIOR_WIDTH**-2)
+
+            return float(parts.sum()), derivatives
+
+        limits = self._lowest, self._highest
+        self._point, loss, self._slope = bounded_minimum(
+            at, self._first_point(start), limits, max(tolerance, 0.01) ** 2
         )
-        self._point, self._slope = found.x * unit, found.jac / unit
-        self.hyper, self.log_posterior = self._at(self._point), -float(found.fun)
+        self.hyper, self.log_posterior = self._at(self._point), -loss
         finer = partial(Search, design, decay, sitting, self.hyper, progress, FINEST)
         self._finer = finer if tolerance > FINEST else None
 
@@ -108,7 +115,8 @@ class Search:
         covariance, curvature = np.zeros((2, len(point), len(point)))
         block = np.ix_(inside, inside)
         for axis in inside:
-            _, moved = self._loss_and_slope(point + _CURVATURE_STEP * np.eye(len(point))[axis])
+            there = point + _CURVATURE_STEP * np.eye(len(point))[axis]
+            moved = self._scores(there, self._losses(there, FINEST)).sum(axis=1)
             curvature[axis] = (moved - slope) / _CURVATURE_STEP
         values, vectors = np.linalg.eigh((curvature + curvature.T)[block] / 2)
         covariance[block] = vectors / np.maximum(values, _PRIOR_WIDTH**-2) @ vectors.T
@@ -163,23 +171,29 @@ class Search:
     def _penalty(self, point: Point) -> float:
         return float(np.sum((point - self._centre) ** 2) / (2 * _PRIOR_WIDTH**2))
 
-    def _loss(self, point: Point, tolerance: float | None) -> float:
-        """Minus the log-posterior, with the weights at their best or, with no tolerance, kept."""
+    def _loss(self, point: Point, tolerance: float) -> float:
+        return float(self._losses(point, tolerance).sum())
+
+    def _losses(self, point: Point, tolerance: float | None) -> np.ndarray:
+        """The parts of minus the log-posterior. With no tolerance, the weights are kept."""
         evidence = Evidence(self.design, self._at(point), self._last)
         if tolerance is not None:
             self._last = evidence
             self._weights, _ = evidence.best_weights(self._weights, tolerance)
             self._rounds += 1
             self._progress("Fitting opinions", self._rounds, 0)
-        return self._penalty(point) - evidence.bound(self._weights)
+        parts = -evidence.bounds(self._weights)
+        parts[-1] += self._penalty(point)
+        return parts
 
-    def _loss_and_slope(self, point: Point, tolerance: float = FINEST) -> tuple[float, Point]:
-        value, slope = self._loss(point, tolerance), np.zeros(len(point))
+    def _scores(self, point: Point, parts: np.ndarray) -> Float[np.ndarray, "parameters parts"]:
+        """The slopes of the `_losses` that were found last."""
+        scores = np.zeros((len(point), len(parts)))
         # At their best, the weights' own change adds nothing to the slope.
         for axis in np.flatnonzero(self._lowest < self._highest)[::-1]:
-            moved = self._loss(point + _SLOPE_STEP * np.eye(len(point))[axis], None)
-            slope[axis] = (moved - value) / _SLOPE_STEP
-        return value, slope
+            moved = self._losses(point + _SLOPE_STEP * np.eye(len(point))[axis], None)
+            scores[axis] = (moved - parts) / _SLOPE_STEP
+        return scores
 
 
 def choose_shrinkage(whole: Design, early: Design, hyper: Hyperparameters) -> Hyperparameters:

@@ -55,11 +55,7 @@ def as_community(community: Any, shape: tuple[int, int]) -> tuple[Rows, Rows]:
 
 def check_stable(kernel: Kernel) -> None:
     """Refuse a branching ratio of 1 or more, unless `jit` or `vmap` hides it."""
-    if (seen := kernel.visible()) is None:
-        return
-    ones = np.ones(kernel.scales[0].network.users)
-    children = sum(scale.transposed(ones) / scale.decay for scale in seen.scales)
-    if min(np.max(children), seen.offspring(ones).max()) < 1 or seen.branching_ratio(0.05) < 1:
+    if (seen := kernel.visible()) is None or seen.is_below(1.0, 0.05):
         return
     if (ratio := seen.branching_ratio()) >= 1:
         raise InputError(

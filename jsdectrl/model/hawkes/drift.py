@@ -1,6 +1,6 @@
 """A base rate with a periodic rhythm and a drift, in O(users), whose integral is exact."""
 
-from typing import ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
@@ -91,12 +91,14 @@ class Rhythm(eqx.Module):
     ) -> Float[Array, " decays"]:
         """The integral of `rhythm(start + s) exp(−decay s)` over s from 0 to the length."""
         xp = namespace(self, start, length, decays)
-        waves = xp.append(1, self._waves(start))
-        z = (2j * np.pi * np.arange(len(waves)) / self.period - decays[:, None]) * length
+        waves = self._waves(start)
+        waves = xp.concatenate([xp.ones((*waves.shape[:-1], 1)), waves], axis=-1)
+        turns = 2j * np.pi * np.arange(waves.shape[-1]) / self.period
+        z = (turns - decays[:, None]) * xp.asarray(length)[..., None]
         small = xp.abs(z) < 0.01
         far = xp.where(small, 1, z)
         series = 1 + z / 2 * (1 + z / 3 * (1 + z / 4 * (1 + z / 5)))
-        return length * xp.sum(waves * xp.where(small, series, xp.expm1(far) / far), axis=1).real
+        return length * xp.sum(waves * xp.where(small, series, xp.expm1(far) / far), axis=-1).real
 
     def peak(self) -> float:
         """A factor that the rhythm stays under."""
@@ -180,11 +182,14 @@ class Drift(BaseRate):
         return level if later.rhythm is None else level * later.rhythm(ages)
 
     def integral(self, start: Time, length: Time, panels: int = 1) -> Rates:
-        decays = namespace(self).append(0, 1 / self.timescales)
-        with on_host():
-            rhythm = self.rhythm or Rhythm(1.0, [])
-        parts = fade(decays, start) * rhythm.integral(start, length, decays)
+        parts = self._exposures(start, length)
         return self._combined(parts[0], parts[1:])
+
+    def between(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times-1 #users"]:
+        hosted: Any = to_host(self)
+        parts = hosted._exposures(times[:-1, None], np.diff(times)[:, None])
+        levels = np.broadcast_arrays(hosted.lasting, *hosted.transient)
+        return np.maximum(parts @ np.reshape(levels, (len(levels), -1)), 0)
 
     def ceiling(self, horizon: float) -> Float[np.ndarray, " #users"]:
         first = np.asarray(self.transient, np.float64)
@@ -220,6 +225,13 @@ class Drift(BaseRate):
         if self.rhythm is None:
             return moved
         return eqx.tree_at(lambda drift: drift.rhythm, moved, self.rhythm.shifted(origin))
+
+    def _exposures(self, start: Any, length: Any) -> Float[Array, "*intervals timescales+1"]:
+        """The integral of the lasting level, and of each transient, for a height of 1."""
+        decays = namespace(self).append(0, 1 / self.timescales)
+        with on_host():
+            rhythm = self.rhythm or Rhythm(1.0, [])
+        return fade(decays, start) * rhythm.integral(start, length, decays)
 
     def _combined(self, lasting: Time, transients: Float[Array, " timescales"]) -> Rates:
         """The sum of the levels with these weights. Rounding may not take it below 0."""

@@ -107,7 +107,7 @@ def draw_generations(
         counts, more = draw(old.due, step.noise.fork(drawn))
         new = after(counts, old.scales, old.receiver)
         # A path whose burst is over must not depend on the others in its batch.
-        alive = jnp.ones(len(counts)) @ old.due > 0
+        alive = jnp.matmul(jnp.ones(len(counts)), old.due, precision="highest") > 0
         receiver = jax.tree.map(lambda a, b: jnp.where(alive, a, b), new.receiver, old.receiver)
         # This adds 0. No score sees children whose mean is 0, so their derivative waits.
         new = new._replace(due=new.due + jnp.where(old.due == 0, old.due, 0), receiver=receiver)

@@ -26,6 +26,7 @@ Matches = dict[tuple[int, int], Int[Array, " edges"]]
 
 # Arithmetic on denormal numbers is slow.
 _LEAST_EXPONENT = -200.0
+_SERIES_TERMS = 30
 
 
 def fade(decay: Ages, age: Values | float) -> Values:
@@ -163,6 +164,19 @@ class Kernel(NamedTuple):
                 "branching_ratio outside jit, vmap and grad."
             )
         return kernel
+
+    def is_below(self, ratio: float, tolerance: float) -> bool:
+        """Whether the branching ratio of a kernel in NumPy is under this one.
+
+        It is if any positive x has `offspring(x) < ratio × x` (Collatz, 1942). A few terms of the
+        Neumann series mostly give one, long before the ratio itself would be known.
+        """
+        sizes: Any = np.ones(self.scales[0].network.shape[0])  # pyright: ignore
+        for _ in range(_SERIES_TERMS):
+            if np.all((children := self.offspring(sizes) / ratio) < sizes):
+                return True
+            sizes = 1 + children
+        return self.branching_ratio(tolerance) < ratio
 
     def branching_ratio(self, tolerance: float = 1e-6) -> float:
         """The spectral radius of `Σ_k B_k / ω_k`, whose entries are one post's mean children."""

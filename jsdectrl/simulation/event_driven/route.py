@@ -19,7 +19,8 @@ from jsdectrl.simulation.event_driven.opinions import Opinions
 from jsdectrl.simulation.event_driven.quiet import Feedback, Quiet
 from jsdectrl.simulation.outcome import Outcome, Recording
 
-_EVEN_INTERVALS, _RECORDED_TIMES, _RECORDED_VALUES = 32, 50, 2**17
+_FIRST_INTERVALS, _EVEN_INTERVALS = 40, 16
+_RECORDED_TIMES, _RECORDED_VALUES = 50, 2**17
 # The error that the times may leave, as a share of the cost, and how often they may be halved.
 _TOLERANCE, _MOST_HALVINGS = 0.003, 3
 _ROUNDING = 1e-3
@@ -52,6 +53,7 @@ class EventDriven:
         problem, hosted = to_host(problem), to_host(dict(policies), widen=False)
         horizon = float(problem.horizon)
         nodes = next((p.times for p in hosted.values() if hasattr(p, "times")), ())  # pyright: ignore
+        nodes = nodes[:: max(len(nodes) // _FIRST_INTERVALS, 1)]
         times = np.unique(np.clip(np.r_[nodes, 0, horizon], 0, horizon))
         while (long := np.diff(times) > 1.01 * horizon / _EVEN_INTERVALS).any():
             times = np.sort(np.r_[times, _middles(times)[long]])
@@ -202,7 +204,7 @@ def _is_plain(problem: Problem) -> bool:
 def _graded_bins(problem: Problem, steps: int) -> Times:
     """Even bins, and ever shorter ones before the horizon, at which the last few posts count."""
     scales, horizon = problem.model.kernel.scales, float(problem.horizon)  # pyright: ignore
-    even, fastest = even_bins(horizon, max(steps // 20, 4)), max(float(s.decay) for s in scales)
+    even, fastest = even_bins(horizon, max(steps // 12, 4)), max(float(s.decay) for s in scales)
     levels = np.arange(1, np.clip(np.log(even[1] * fastest) / np.log(4), 0, 5) + 1)
     return np.unique(np.r_[even, horizon - even[1] / 4**levels, even[1] / 4])
 

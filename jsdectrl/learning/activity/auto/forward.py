@@ -72,7 +72,7 @@ def subcritical_factors(scales: list[Any], most: float = MOST_BRANCHING) -> PerU
     x is the size of each user's cascades, up to a cap.
     """
     sizes = np.ones(scales[0].network.shape[0])
-    if Kernel(tuple(scales)).branching_ratio(0.01) < most:
+    if Kernel(tuple(scales)).is_below(most, 0.01):
         return sizes
 
     def children(sizes: PerUser) -> PerUser:
