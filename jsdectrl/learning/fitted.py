@@ -28,6 +28,7 @@ from jsdectrl.model.network import Network
 from jsdectrl.model.objectives import Objective
 from jsdectrl.model.opinion.process import Opinion
 from jsdectrl.model.problem import Problem
+from jsdectrl.numerics.host import to_host
 from jsdectrl.simulation.events import sample_events
 from jsdectrl.simulation.posts import sample_posts
 
@@ -195,7 +196,7 @@ class Fitted:
             sitting = float(model.sitting[1]) if model.sitting else 0.0
             options["measurement_noise"] = np.hypot(self.measurement_noise or 0.0, sitting)
         elif self.auto is not None:
-            x0 = model.rest(0.0) + model.initial_excess(0.0)
+            x0 = (hosted := to_host(model)).rest(0.0) + hosted.initial_excess(0.0)
         return Problem(model, objective, x0, horizon, controlled, **options)  # pyright: ignore
 
     def stabilized(self) -> Self:

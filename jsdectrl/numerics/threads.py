@@ -52,5 +52,7 @@ def workers(count: int = 1) -> Iterator[Workers]:
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`map`, on several cores."""
+    if len(items := list(items)) < 2:
+        return list(map(function, items))
     with workers(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
         return [future.result() for future in [pool.submit(function, item) for item in items]]

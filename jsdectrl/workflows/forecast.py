@@ -71,7 +71,7 @@ class Forecast:
             opinions: Whether to draw the opinion model too, which takes most of the time.
             progress: Called as the work goes on.
         """
-        return draw_posterior(self.fitted, self._prediction, count, key, opinions, progress)
+        return draw_posterior(self.fitted, lambda: self._prediction, count, key, opinions, progress)
 
     def summary(self) -> dict[str, Any]:
         """The forecast in plain values, fit for JSON."""

@@ -1,6 +1,7 @@
 """The main job: from a log to an evaluated policy, its page and its live controller."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from itertools import compress
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from jsdectrl.io.atomic import staged
 from jsdectrl.io.saved import GAIN_TOLERANCE, save
 from jsdectrl.learning.fitted import Fitted
 from jsdectrl.model.checks import as_floats
+from jsdectrl.numerics.threads import workers
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.page import write_report
 from jsdectrl.workflows.act import CONTROLLER
@@ -54,14 +56,14 @@ def guide(
         command: What the page gives as the way to repeat it.
         progress: Told of each stage.
     """
-    progress("Reading", 0, 0)
-    log = open_log_or_fit(source, reading, fitting)
-    resolved = resolve_goal(goal, log)
-    if goal.growth is not None:
-        log, fitting = for_growth(log, fitting, resolved.warnings)
     problem_key, study_key = jax.random.split(jax.random.key(seed))
     draw_key, noise_key = jax.random.split(jax.random.fold_in(study_key, 1))
     with outlook(backtest=backtest) as ahead:
+        progress("Reading", 0, 0)
+        log = open_log_or_fit(source, reading, fitting)
+        resolved = resolve_goal(goal, log)
+        if goal.growth is not None:
+            log, fitting = for_growth(log, fitting, resolved.warnings)
         if resolved.horizon is not None:
             ahead.start_backtest(log, fitting, as_typed(as_floats(resolved.horizon)) or 0.0)
         fitted = (log if isinstance(log, Fitted) else fit_log(log, fitting, progress)).stabilized()
@@ -70,7 +72,7 @@ def guide(
         checked_interval(problem, resolved.interval)
         ahead.start_forecast(fitted, as_typed(problem.horizon) or 0.0)
         ahead.start_draws(
-            draws_for(problem, len(fitted.events)), draw_key, resolved.state == "opinion"
+            fitted, draws_for(problem, len(fitted.events)), draw_key, resolved.state == "opinion"
         )
         progress("Solving", 0, 0)
         methods = {name: name for name in ("hjb", "idle", *baselines)}
@@ -97,10 +99,14 @@ def guide(
     results["problem"] |= _choices(goal, fitted)
     if goal.best is not None and problem.controlled is not None:
         results["chosen_users"] = list(compress(fitted.ids, problem.controlled.tolist()))
-    with staged(folder) as stage:
-        save(stage / POLICY, study.policy, tolerance=GAIN_TOLERANCE)
-        save(stage / CONTROLLER, controller, tolerance=GAIN_TOLERANCE)
+    with staged(folder) as stage, workers() as pool:
+        saving = [
+            pool.submit(partial(save, tolerance=GAIN_TOLERANCE), stage / name, thing)
+            for name, thing in ((POLICY, study.policy), (CONTROLLER, controller))
+        ]
         write_report(stage, results, study.trajectories, fitted)
+        for file in saving:
+            file.result()
     return results
 
 

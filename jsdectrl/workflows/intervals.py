@@ -20,8 +20,9 @@ Costs = Float[np.ndarray, "problems paths"]
 # With these counts, the ends of a 90% interval are draws themselves.
 _DRAWS = 99, 39, LEAST_DRAWS
 # For all draws and one policy: in users × steps × paths, in touches of a user, and in posts.
-_WORK_ON_GRID, _TOUCHES, _WORK_OF_DRAWING = 4e7, 1e6, 1e6
-_FEW_PATHS, _MOST_PATHS, _MOST_ROUNDS = 8, 32, 8
+_WORK_ON_GRID, _TOUCHES, _WORK_OF_DRAWING = 4e7, 5e6, 1e6
+_FEW_PATHS, _MOST_PATHS, _MOST_ROUNDS = 8, 32, 4
+_AIMED_ERROR = 0.07
 _MOST_ERROR = 0.1
 """The Monte Carlo standard error that is allowed, as a share of an interval's width."""
 
@@ -54,8 +55,10 @@ def cost_intervals(
             own = max(own, _stderr(costs[1:]) / width)
             shared = max(shared, simulator.shares_noise * _stderr(reference) / width)
         error = float(np.hypot(own, shared))
-        if error <= _MOST_ERROR or own < _MOST_ERROR / 2 or len(rounds) == _MOST_ROUNDS:
+        if own <= _AIMED_ERROR or len(rounds) == _MOST_ROUNDS:
             break
+        if not isinstance(simulator, OnGrid):  # Whose width is compiled.
+            paths *= int(np.clip((own / _AIMED_ERROR) ** 2, 1, _MOST_ROUNDS))
     is_share = results["problem"]["objective"] == "track" and (draws["idle"] > 0).all()
     estimates = {name: _estimate(costs) for name, costs in draws.items()}
     return {

@@ -8,13 +8,14 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from jsdectrl.learning.fitted import Fitted
-from jsdectrl.learning.forecasting.backtest import STAGE, Backtest, run_backtest, untested
+from jsdectrl.learning.forecasting.backtest import STAGE, Backtest, untested
 from jsdectrl.learning.forecasting.earlier_fits import Recipe
-from jsdectrl.learning.forecasting.prediction import Widening, predict
-from jsdectrl.learning.posterior.draws import Posterior
+from jsdectrl.learning.forecasting.prediction import Prediction, Widening, predict
+from jsdectrl.learning.posterior.draws import Posterior, draw_posterior
 from jsdectrl.model.log import Log
 from jsdectrl.numerics.threads import Workers, workers
 from jsdectrl.progress import Progress
+from jsdectrl.workflows.backtest_process import Child, backtest_in, started
 from jsdectrl.workflows.fit import fit_arguments
 from jsdectrl.workflows.forecast import Forecast
 
@@ -22,8 +23,8 @@ from jsdectrl.workflows.forecast import Forecast
 class Outlook:
     """Starts each part as soon as what it needs is known. The backtest needs no fit."""
 
-    def __init__(self, pool: Workers, tested: bool) -> None:
-        self._pool, self._tested = pool, tested
+    def __init__(self, pool: Workers, child: Child, tested: bool) -> None:
+        self._pool, self._child, self._tested = pool, child, tested
         self._backtest: Future[tuple[Backtest, Widening]] | None = None
 
     def start_backtest(self, log: Log | Fitted, fitting: Mapping[str, Any], horizon: float) -> None:
@@ -33,23 +34,32 @@ class Outlook:
             recipe = (
                 Recipe.of(log) if fitted else Recipe.before_fit(log, fit_arguments(log, fitting))
             )
-            self._backtest = self._pool.submit(run_backtest, recipe, horizon, self._pool.checkpoint)
+            self._backtest = self._pool.submit(
+                backtest_in, self._child, recipe, horizon, self._pool.checkpoint
+            )
 
     def start_forecast(self, fitted: Fitted, horizon: float) -> None:
         """The backtest too, if it has not been started."""
 
         def widened() -> Forecast:
+            prediction = predict(fitted, horizon)
             tested = self._backtest.result() if self._backtest else (untested(horizon), Widening())
             return Forecast(fitted, horizon, tested[0], prediction.widened(tested[1]))
 
         self.start_backtest(fitted, {}, horizon)
-        prediction = predict(fitted, horizon)
         self._forecast = self._pool.submit(widened)
 
-    def start_draws(self, count: int, key: PRNGKeyArray, opinions: bool) -> None:
+    def start_draws(self, fitted: Fitted, count: int, key: PRNGKeyArray, opinions: bool) -> None:
         """After `start_forecast`."""
-        options: Any = {"key": key, "opinions": opinions, "progress": self._pool.checkpoint}
-        self._draws = self._pool.submit(lambda: self._forecast.result().draw(count, **options))
+
+        def drawn() -> Posterior:
+            # Most of the work is done before the backtest's widening is asked for.
+            def prediction() -> Prediction:
+                return self._forecast.result()._prediction
+
+            return draw_posterior(fitted, prediction, count, key, opinions, self._pool.checkpoint)
+
+        self._draws = self._pool.submit(drawn)
 
     def forecast(self, progress: Progress) -> Forecast:
         """Wait for it."""
@@ -66,5 +76,8 @@ class Outlook:
 @contextmanager
 def outlook(*, backtest: bool) -> Iterator[Outlook]:
     """One whose work ends with the block."""
-    with workers() as pool:
-        yield Outlook(pool, backtest)
+    with workers(3) as pool, started(backtest) as child:
+        try:
+            yield Outlook(pool, child, backtest)
+        finally:
+            pool.stopped.set()

@@ -29,7 +29,7 @@ def python(script, **environment):
 
 
 def test_inspect_fit_forecast_and_act_start_no_backend(tmp_path):
-    controller = jc.load(FOLDER / "auto_controller.jsd")[0]
+    controller = jc.load(FOLDER / "auto_controller.jsd")[1]
     jc.save(tmp_path / "controller.jsd", controller)
     time = controller.fitted.clock.label(controller.now)
     (tmp_path / "new.csv").write_text(f"user,time\n{controller.fitted.ids[0]},{time}\n")

@@ -60,9 +60,10 @@ class Design:
         sent: Series,
         network: sp.csr_array,
         duration: float = 1.0,
+        regressors: Regressors | None = None,
     ) -> None:
         self.marked, self._sent, self.has_edges = marked, sent, network.nnz > 0
-        self.regressors = Regressors(marked, posts, network)
+        self.regressors = regressors or Regressors(marked, posts, network)
         self._into, self._source = network.tocoo().coords
         rates = posts.counts[self._source] / duration
         self._traffic = np.bincount(self._into, rates, posts.population)

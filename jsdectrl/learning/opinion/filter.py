@@ -80,6 +80,7 @@ class Filtered:
         posts: All posts.
         addressed: Their addressees, if those have an effect.
         learning: A time and τ. From that time on, `predicted` lets each user's b go on learning.
+        regressors: Those of the posts on the model's edges, if they are known.
         near: A filter of the same posts on the same edges. It is a start, from which the hidden
             values are settled only as far as a random draw needs.
 
@@ -96,6 +97,7 @@ class Filtered:
         posts: History,
         addressed: Addressed | None = None,
         learning: tuple[float, float] = (np.inf, 0.0),
+        regressors: Regressors | None = None,
         near: "Filtered | None" = None,
     ) -> None:
         self.parameters, self.posts = parameters, posts
@@ -105,7 +107,11 @@ class Filtered:
         variances = parameters.variances(marked.users)
         self._filter = innovations(self._kept, variances, parameters.noise, near and near._filter)
         self._leverage = self._filter(1 - self._kept[0])
-        regressors = near._regressors if near else Regressors(posts, posts, parameters.influence)
+        regressors = (
+            near._regressors
+            if near
+            else regressors or Regressors(posts, posts, parameters.influence)
+        )
         self._regressors, tolerance = regressors, 1e-3 if near else 1e-10
         kept, fixed, level = parameters.kept(posts.gaps)[0], counts or known.all(), None
         weights, base = parameters.influence.data[regressors.edges], parameters.base[posts.users]

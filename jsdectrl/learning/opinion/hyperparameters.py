@@ -30,6 +30,8 @@ _PROBING_WORK, _MOST_PROBES = 1.5e6, 1500
 _FEW_USERS = 10
 FINEST = 1e-3
 """The least tolerance of a `Search`."""
+ROUGH_WEIGHTS = 0.03
+"""In standard errors of all weights together: enough to score a model."""
 _INFLUENCE_FACTORS = 1.0, 0.5, 2.0, 0.25, 0.01
 
 
@@ -202,7 +204,7 @@ def choose_shrinkage(whole: Design, early: Design, hyper: Hyperparameters) -> Hy
 
     def held_out(candidate: Hyperparameters) -> float:
         training = Evidence(early, candidate, near)
-        learned, _ = training.best_weights(tolerance=1e-3)
+        learned, _ = training.best_weights(tolerance=ROUGH_WEIGHTS)
         weights = np.zeros(len(whole.regressors.edges) + 2)
         weights[columns] = learned
         return everything.log_likelihood(weights) - training.log_likelihood(learned)

@@ -10,7 +10,14 @@ from jsdectrl.learning.history import History
 from jsdectrl.learning.opinion.averages import Addressed
 from jsdectrl.learning.opinion.evidence import Design, Evidence, Hyperparameters
 from jsdectrl.learning.opinion.filter import Filtered, Parameters
-from jsdectrl.learning.opinion.hyperparameters import FINEST, Estimate, Search, choose_shrinkage
+from jsdectrl.learning.opinion.hyperparameters import (
+    FINEST,
+    ROUGH_WEIGHTS,
+    Estimate,
+    Search,
+    choose_shrinkage,
+)
+from jsdectrl.learning.opinion.influence import Regressors
 from jsdectrl.numerics.chains import Series
 from jsdectrl.progress import Progress
 
@@ -35,7 +42,9 @@ class Population:
     ) -> None:
         self.posts, self.edges, self._duration, self._progress = posts, edges, duration, progress
         known = ~np.isnan(posts.marks)
-        self.marked = marked = posts.only(known)
+        self.marked = marked = posts if known.all() else posts.only(known)
+        self._early: dict[History, History] = {}
+        self._known: dict[History, Regressors] = {}
         self.sample = _sample(marked, posts, edges)
         self.cut = np.quantile(self.sample.ticks, 1 - _HELD_OUT_SHARE)
         usual = (marked.total(marked.marks) + marked.marks.mean()) / (marked.counts + 1)
@@ -49,13 +58,26 @@ class Population:
 
     def early(self, posts: History) -> History:
         """Those up to the cut."""
-        return posts.only(posts.ticks <= self.cut)
+        if posts not in self._early:
+            self._early[posts] = posts.only(posts.ticks <= self.cut)
+        return self._early[posts]
 
     def design(self, chosen: History, *, influence: bool = True) -> Design:
         """The regression of these posts' marks, less the effects of their addressees."""
-        chosen = replace(chosen, marks=chosen.marks - self.effects[chosen.order])
-        edges = self.edges if influence else sp.csr_array(self.edges.shape)
-        return Design(chosen, self.posts, self.sent, edges, self._duration)
+        marked = replace(chosen, marks=chosen.marks - self.effects[chosen.order])
+        if not influence:
+            return Design(
+                marked, self.posts, self.sent, sp.csr_array(self.edges.shape), self._duration
+            )
+        parts = self.posts, self.sent, self.edges, self._duration
+        return Design(marked, *parts, regressors=self._regressors(chosen))
+
+    def _regressors(self, receivers: History) -> Regressors:
+        """Those of the last two sets of posts are kept: the early ones, and all."""
+        if receivers not in self._known:
+            self._known = dict(list(self._known.items())[-1:])
+            self._known[receivers] = Regressors(receivers, self.posts, self.edges)
+        return self._known[receivers]
 
     def search(
         self,
@@ -84,7 +106,7 @@ class Population:
         With `learning`, each user's b starts at the population's, and so holds no later post.
         """
         evidence, influence = Evidence(self.design(fitted), hyper), self.edges.copy()
-        weights, _ = evidence.best_weights()
+        weights, _ = evidence.best_weights(tolerance=ROUGH_WEIGHTS)
         influence.data, _ = evidence.influence(weights)
         everyone = np.ones(self.posts.population)
         parameters = Parameters(
@@ -96,7 +118,8 @@ class Population:
             counts=False,
             sitting=(hyper.sitting_decay or 1.0, hyper.sitting_spread**2),
         )
-        return Filtered(parameters, self.posts, addressed, (-np.inf, learning * hyper.base))
+        since = -np.inf, learning * hyper.base
+        return Filtered(parameters, self.posts, addressed, since, self._regressors(self.posts))
 
     def estimate_sent(self, hyper: Hyperparameters, addressed: Addressed | None = None) -> None:
         """Let each post without an opinion send its author's, as a first fit estimates it."""

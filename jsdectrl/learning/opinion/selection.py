@@ -24,6 +24,8 @@ _EVIDENT = 6.0
 _SEPARATION = 3.0
 # Tolerances of `Search`: for a candidate, and before the last Newton step.
 _ROUGH, _FINE = 0.3, 0.05
+# A part must gain far more on a long log, so a candidate may fall this far short for each post.
+_SHORTFALL = 5e-5
 
 
 class Candidate(NamedTuple):
@@ -52,6 +54,7 @@ class Selection:
     ) -> None:
         self._population, self._decay = population, decay
         self._early = population.early(population.sample)
+        self._rough = max(_ROUGH, (_SHORTFALL * len(self._early.times)) ** 0.5)
         self._later = population.marked.ticks > population.cut
         self.parts: dict[str, PartScore] = {
             part: {"kept": False, "gain": None} for part in ("addressees", "sitting", "own_decay")
@@ -120,7 +123,9 @@ class Selection:
         self, decay: float | None, start: Hyperparameters | None, addressed: Addressed | None
     ) -> Candidate:
         population = self._population
-        search = population.search(population.design(self._early), decay, start, tolerance=_ROUGH)
+        search = population.search(
+            population.design(self._early), decay, start, tolerance=self._rough
+        )
         early = population.early(population.marked)
         filtered = population.filtered(early, search.hyper, addressed, learning=True)
         return Candidate(search, addressed, filtered)

@@ -64,23 +64,28 @@ class ActivityPosterior:
         """The fit itself, in the form of a draw."""
         return self._built(np.ones(self._model.users), self._scales, self._initial)
 
-    def draws(
-        self, rng: np.random.Generator, levels: Float[np.ndarray, " draws"], user_variance: float
-    ) -> Iterator[Hawkes]:
-        """One for each factor on the base rates to come, around which users have this variance."""
-        parts = (self._approximate(rng) for _ in levels)
+    def parameters(self, rng: np.random.Generator, count: int) -> Iterator[Parts]:
+        """So many draws, none of them explosive."""
+        parts = (self._approximate(rng) for _ in range(count))
         if self._is_short:
-            options = self._history, self._strengths["crowding"], self._root, len(levels), rng
+            options = self._history, self._strengths["crowding"], self._root, count, rng
             parts = map(self._of_rates, sample_rates(Rates.of(self._model), *options))
-        for level, (base, scales, initial) in zip(levels, parts, strict=True):
+        for base, scales, initial in parts:
             kept = subcritical_factors(scales, self._most)
             for network, _, community in scales:
                 network.data *= kept[network.indices]
                 if community is not None:
                     community.send[:] *= kept
-            if user_variance:
-                base = base * rng.gamma(1 / user_variance, user_variance, len(base))
-            yield self._built(level * base, scales, initial)
+            yield base, scales, initial
+
+    def at_level(
+        self, rng: np.random.Generator, parts: Parts, level: float, user_variance: float
+    ) -> Hawkes:
+        """A draw with a factor on the base rates to come, around which users have this variance."""
+        base, scales, initial = parts
+        if user_variance:
+            base = base * rng.gamma(1 / user_variance, user_variance, len(base))
+        return self._built(level * base, scales, initial)
 
     def _of_rates(self, rates: Rates) -> Parts:
         history, (base, offspring, decay) = self._history, rates

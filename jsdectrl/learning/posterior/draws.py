@@ -124,30 +124,37 @@ class Posterior:
 
 def draw_posterior(
     fitted: Fitted,
-    prediction: Prediction,
+    predicted: Callable[[], Prediction],
     count: int,
     key: PRNGKeyArray,
     opinions: bool,
     progress: Progress,
 ) -> Posterior:
-    """Draw the parameters, the present state, and the drift that the prediction allows."""
+    """Draw the parameters and the present state, and last the drift that the prediction allows."""
     count = as_count("count", count, LEAST_DRAWS)
     rng = np.random.default_rng(np.asarray(jax.random.key_data(as_key(key))))
     progress("Drawing models", 0, count)
     activities, model = ActivityPosterior(fitted), fitted.opinion if opinions else None
+    posterior = model and OpinionPosterior(fitted, model)
+    hypers = posterior.hyperparameters(rng, count) if posterior else [None] * count
+    drawn = []
+    for hyper, parts in zip(hypers, activities.parameters(rng, count), strict=True):
+        progress("Drawing models", len(drawn), count)
+        drawn.append((parts, posterior and hyper and posterior.draw(rng, hyper)))
+
+    prediction, found = predicted(), []
     # Stratified, so that a few draws reach the drift's tails.
     chances = rng.permutation(np.arange(1, count + 1)) / (count + 1)
     levels = prediction.level * level_factors(prediction.total.spread, chances)
-    drawn = activities.draws(rng, levels, prediction.user_variance)
-    if model is None:
-        draws = tuple(Draw(activity, None, None) for activity in drawn)
-        return Posterior(draws, Draw(activities.centre(), None, None))
-    posterior, found = OpinionPosterior(fitted, model), []
     spread = prediction.opinion.spread if prediction.opinion else 0.0
-    for hyper, activity in zip(posterior.hyperparameters(rng, count), drawn, strict=True):
-        progress("Drawing models", len(found), count)
-        opinion, present = posterior.draw(rng, hyper, activity, spread * rng.standard_normal())
-        found.append(Draw(activity, opinion, as_floats(present)))
+    for level, (parts, finish) in zip(levels, drawn, strict=True):
+        activity = activities.at_level(rng, parts, level, prediction.user_variance)
+        opinion, present = None, None
+        if finish:
+            opinion, present = finish(activity, spread * rng.standard_normal())
+        found.append(Draw(activity, opinion, None if present is None else as_floats(present)))
+    if model is None or posterior is None:
+        return Posterior(tuple(found), Draw(activities.centre(), None, None))
     parts = model.base, model.influence, model.decay, model.noise
     model = Opinion(activities.centre(), *parts, sitting=model.sitting)
     centre = Draw(model.activity, model, as_floats(posterior.fitted_opinions()))

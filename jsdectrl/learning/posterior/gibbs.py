@@ -21,7 +21,7 @@ Values = Float[np.ndarray, " parameters"]
 
 MOST_CAUSES = 150_000
 """Pairs of a post and a possible cause, up to which a chain is affordable."""
-_WORK, _SWEEPS, _BURN_IN = 4e7, (400, 2000), 0.2
+_WORK, _SWEEPS, _BURN_IN = 2e7, (400, 2000), 0.2
 _STRENGTHS, _DECAY_SPREAD = np.log([1 / 8, 1024]), 1.5
 
 

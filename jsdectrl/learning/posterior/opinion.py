@@ -1,5 +1,6 @@
 """Draw the opinion model and the present opinions from their posterior."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -90,21 +91,36 @@ class OpinionPosterior:
         ]
 
     def draw(
-        self, rng: np.random.Generator, hyper: Hyperparameters, activity: Hawkes, shift: float
-    ) -> tuple[Opinion, PerUser]:
-        """A model, with a shift to come in all base opinions, and the opinions at the log's end."""
-        fitted, units, network = self._fitted, self._units, self._network
+        self, rng: np.random.Generator, hyper: Hyperparameters
+    ) -> Callable[[Hawkes, float], tuple[Opinion, PerUser]]:
+        """What gives a model and the opinions at the log's end.
+
+        It takes the activity, and a shift to come in all base opinions.
+        """
+        units, network = self._units, self._network
         self._last = Evidence(self._design, hyper, self._last)
         base, weights = self._last.draw(rng)
-        if (gain := units.loop_gain(activity, network, hyper, weights)) >= 1:
-            weights *= SAFE_GAIN / gain
-        influence = network.with_weights(weights)
-        model = units.model(activity, influence, hyper, base)
-        mean, variance = units.size * base, (units.size * hyper.spread) ** 2
-        if not self._separate:
-            parameters, near = Parameters.of(model, units.size * hyper.noise), self._filtered
-            filtered = Filtered(parameters, near.posts, fitted.addressed, near=near)
-            belief = filtered.belief(fitted.events.horizon, 0.0)
-            mean, variance = belief.base + belief.deviation, belief.variance
-        present = mean + shift + np.sqrt(variance) * rng.standard_normal(len(mean))
-        return units.model(activity, influence, hyper, base + shift / units.size), present
+        normals = rng.standard_normal(len(base))
+        first = self._present(hyper, base, weights, normals)
+
+        def finish(activity: Hawkes, shift: float) -> tuple[Opinion, PerUser]:
+            stable, present = weights, first
+            if (gain := units.loop_gain(activity, network, hyper, weights)) >= 1:
+                stable = weights * (SAFE_GAIN / gain)
+                present = self._present(hyper, base, stable, normals)
+            parts = network.with_weights(stable), hyper, base + shift / units.size
+            return units.model(activity, *parts), present + shift
+
+        return finish
+
+    def _present(
+        self, hyper: Hyperparameters, base: PerUser, weights: np.ndarray, normals: PerUser
+    ) -> PerUser:
+        fitted, units, near = self._fitted, self._units, self._filtered
+        if self._separate:
+            return units.size * (base + hyper.spread * normals)
+        model = units.model(fitted.activity, self._network.with_weights(weights), hyper, base)
+        parameters = Parameters.of(model, units.size * hyper.noise)
+        filtered = Filtered(parameters, near.posts, fitted.addressed, near=near)
+        belief = filtered.belief(fitted.events.horizon, 0.0)
+        return belief.base + belief.deviation + np.sqrt(belief.variance) * normals

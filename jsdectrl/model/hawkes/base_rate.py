@@ -29,7 +29,7 @@ class BaseRate(eqx.Module):
     """
 
     runs_on_host: ClassVar[bool] = False
-    """Whether its value and its integral are NumPy's once its arrays are."""
+    """Whether its value is NumPy's once its arrays are, and `between` compiles nothing."""
 
     @abc.abstractmethod
     def __call__(self, t: Time) -> Rates:
@@ -64,8 +64,7 @@ class BaseRate(eqx.Module):
 
     def between(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times-1 #users"]:
         """The integral from each time to the next, for code that is not compiled."""
-        rate = to_host(self) if self.runs_on_host else self
-        found = [rate.integral(start, end - start) for start, end in pairwise(times.tolist())]
+        found = [self.integral(start, end - start) for start, end in pairwise(times.tolist())]
         return np.array(found, np.float64).reshape(len(found), -1)
 
 
@@ -95,6 +94,9 @@ class _Constant(BaseRate):
 
     def integral(self, start: Time, length: Time, panels: int = 1) -> Rates:
         return self.rates * length
+
+    def between(self, times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times-1 #users"]:
+        return np.outer(np.diff(times), np.asarray(self.rates, np.float64))
 
     def ceiling(self, horizon: float) -> Float[np.ndarray, " #users"]:
         return np.asarray(self.rates, np.float64)

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int
 from jsdectrl.model.hawkes.branching import Times, immigrants
 from jsdectrl.model.problem import Problem
 from jsdectrl.numerics.chains import Recurrence, Series, shifted
+from jsdectrl.numerics.threads import in_threads
 from jsdectrl.simulation.event_driven.posts import Branching, DrawnPosts
 from jsdectrl.simulation.event_driven.quiet import Feedback, Quiet, Table
 from jsdectrl.simulation.outcome import Outcome, PerPath
@@ -67,14 +68,16 @@ class Opinions:
         posts = self._sorted(self._branching.draw(self._immigrants, self._times, paths, rng))
         each = np.diff(self._reach.indptr)[posts.authors].sum() / paths + 1
         width = max(int(min(_TOUCHES_AT_ONCE / each, _COLUMNS_AT_ONCE / self._model.users)), 1)
-        found = {name: np.zeros((4, paths)) for name in self.quiet}
-        for start in range(0, paths, width):
-            span = slice(*np.searchsorted(posts.paths, [start, start + width]))
-            batch = DrawnPosts(posts.paths[span] - start, posts.times[span], posts.authors[span])
-            count = min(width, paths - start)
-            touches = self._touches(batch, self._reach, count, rng)
-            for name, quiet in self.quiet.items():
-                found[name][:, start : start + count] = self._costs(quiet, touches, count)
+        starts = range(0, paths, width)
+
+        def batch(job: tuple[int, np.random.Generator]) -> np.ndarray:
+            span = slice(*np.searchsorted(posts.paths, [job[0], job[0] + width]))
+            own = DrawnPosts(posts.paths[span] - job[0], posts.times[span], posts.authors[span])
+            touches = self._touches(own, self._reach, count := min(width, paths - job[0]), job[1])
+            return np.array([self._costs(quiet, touches, count) for quiet in self.quiet.values()])
+
+        parts = in_threads(batch, zip(starts, rng.spawn(len(starts)), strict=True))
+        found = dict(zip(self.quiet, np.concatenate(parts, axis=2), strict=True))
         normals, outcomes = rng.standard_normal(paths), {}
         for name, quiet in self.quiet.items():
             state, control, shown, explained = found[name]

@@ -1,6 +1,7 @@
 """An automatic fit beside its log: the state at any time, the residuals and the standard errors."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -43,7 +44,11 @@ class FitOnLog:
 
     def residuals(self, merged: bool) -> PerEvent:
         """As in `Fitted`."""
-        return (result.merged_residuals if merged else result.residuals)(self.terms, self.intensity)
+        return self._merged.copy() if merged else result.residuals(self.terms, self.intensity)
+
+    @cached_property
+    def _merged(self) -> PerEvent:
+        return result.merged_residuals(self.terms, self.intensity)
 
     def standard_errors(self, excitation: sp.csr_array) -> StandardErrors:
         """Of the base rates at the log's end, and of the dominant scale's edges.
