@@ -68,8 +68,8 @@ def commands() -> None:
             )
             error = results.get("monte_carlo_error")
             print(
-                f"  {name:<26}{before:6.1f} s at {RELEASE}, {now:5.1f} s now: {before / now:4.1f} × "
-                f"as fast. Programs: {earlier} and {programs}."
+                f"  {name:<26}{before:6.1f} s at {RELEASE}, {now:5.1f} s now: "
+                f"{before / now:4.1f} × as fast. Programs: {earlier} and {programs}."
                 + ("" if error is None else f" Monte Carlo error: {error:.1%} of an interval."),
                 flush=True,
             )

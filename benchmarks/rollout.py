@@ -75,8 +75,8 @@ def bandwidth() -> None:
     far = timed(partial(streamed, large), 1)
     speed = 200 * large[0].nbytes / far.warm
     show("128 MB, in main memory", far, f"{speed / 1e9:.0f} GB/s")
-    shares = f"{limit.warm / ours.warm:.0%} of the first limit, {moved / speed / ours.warm:.0%} of the second"
-    show("simulate", ours, shares)
+    shares = limit.warm / ours.warm, moved / speed / ours.warm
+    show("simulate", ours, "{:.0%} of the first limit, {:.0%} of the second".format(*shares))
 
 
 def population() -> None:

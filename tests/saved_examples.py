@@ -143,6 +143,7 @@ EXAMPLES = {
         jc.RecurrentPolicy(make_problem(), key=jax.random.key(0), width=2),
         replace_fn=lambda last: last + 0.5,
     ),
+    "low_rank": lambda: jc.solve(make_problem(), "dense", nodes=1900).policy,
     "allocation": make_allocation,
     "auto_controller": make_auto_controller,
     "scales_solution": lambda: jc.solve(
@@ -183,6 +184,6 @@ if __name__ == "__main__":
     known = json.loads(index.read_text()) if index.exists() else {}
     for name in EXAMPLES.keys() - known.keys():
         example = EXAMPLES[name]()
-        jc.save(FOLDER / f"{name}.jsd", example)
+        jc.save(FOLDER / f"{name}.jsd", example, tolerance=1e-5 * (name == "low_rank"))
         known[name] = [float(value) for value in values(example)]
     index.write_text(json.dumps(known, indent=1, sort_keys=True) + "\n")

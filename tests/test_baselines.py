@@ -115,6 +115,7 @@ def test_a_search_gains_most_of_what_hjb_saves(search, name, feedback):
     assert not found(1.0, np.ones(5))[~np.array(given(name)["controlled"])].any()
 
 
+@pytest.mark.long
 def test_a_search_reports_its_learning_curve_and_progress():
     seen = []
     found = jc.baselines.cross_entropy(

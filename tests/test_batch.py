@@ -74,6 +74,7 @@ def test_each_row_has_the_cost_of_its_own_case(swept):
     assert "track.rho" in (swept.out / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.long
 def test_a_killed_sweep_goes_on_with_the_same_results_and_one_compilation(swept, tmp_path):
     def kill(stage, done, total):
         if stage == "Running cases" and done:

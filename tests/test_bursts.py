@@ -30,6 +30,7 @@ def exact(base, jump, decay, influence, horizon, **options):
     ],
     ids=["ratio 0.9", "ratio 0.99"],
 )
+@pytest.mark.long
 def test_bursts_run_out_though_the_decay_is_traced(jump, decay, influence, horizon, right):
     @jax.jit
     def costs(decay):
@@ -40,6 +41,7 @@ def test_bursts_run_out_though_the_decay_is_traced(jump, decay, influence, horiz
     assert_mean(costs(decay), right)
 
 
+@pytest.mark.long
 def test_a_path_does_not_depend_on_the_bursts_of_its_batch():
     model = jc.Opinion(jc.Hawkes(0.3, 70 * RING, 100.0), 0.0, 0.05 * (RING + np.eye(3)))
     problem = jc.Problem(model, jc.Track(1.0, 0.5), -1.0, 5.0)
@@ -63,6 +65,7 @@ def test_the_gradient_counts_every_generation():
     assert (found.std(axis=0) / 24**0.5 < 0.08 * np.abs(slopes)).all()
 
 
+@pytest.mark.long
 def test_a_pulse_within_one_step_has_all_of_its_posts():
     times, values = [0, 3.01, 3.015, 3.02, 7], [0.1, 0.1, 2000, 0.1, 0.1]
     problem = counted(jc.Hawkes(jc.Schedule(times, values), 0 * RING), 0.3, 7.0)

@@ -73,6 +73,7 @@ def test_a_budget_that_cannot_be_spent_is_refused(budget, options, message):
         jc.meet_budget(campaign(**options), budget, key=KEY)
 
 
+@pytest.mark.long
 def test_the_curve_starts_with_no_control_and_its_slope_is_the_price():
     curve = effort_curve(campaign(rho=1.0), key=KEY)
     assert (curve.rho[0], curve.effort[0]) == (np.inf, 0)
@@ -106,6 +107,7 @@ def test_among_a_few_candidates_the_choice_is_the_best_of_all():
     assert np.flatnonzero(chosen).tolist() == sorted(best)
 
 
+@pytest.mark.long
 def test_users_who_may_only_be_pushed_up_are_chosen_among_those_who_should_be():
     options = {"base": np.where(np.arange(USERS) % 2, -1.0, 2.0), "bounds": (0, 0.5)}
     aware = jc.choose_users(campaign(**options), 20)

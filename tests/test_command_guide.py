@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 import jsdectrl as jc
+from jsdectrl.control.solve import hjb_policy
 from jsdectrl.experiments.example import example_log
+from jsdectrl.numerics.compiling import unoptimised
 from jsdectrl.progress import silent
 from jsdectrl.workflows import guide as guiding
 from jsdectrl.workflows.goal import Goal
@@ -43,7 +45,11 @@ def test_guide_reports_the_cost_that_the_saved_policy_has():
     solution = jc.solve(problem)
     exact = float(solution.value) / 60
     assert abs(hjb["cost"] - exact) < 0.01 * exact + 3 * hjb["stderr"]
-    np.testing.assert_allclose(jc.load(folder / "policy.jsd").offset, solution.policy.offset)
+    with unoptimised():  # As guide compiles it, so with the same rounding.
+        policy = hjb_policy(problem)
+    np.testing.assert_allclose(jc.load(folder / "policy.jsd").offset, policy.offset)
+    assert (folder / "policy.jsd").stat().st_size < policy.gain.nbytes / 10
+    assert 0 < results["monte_carlo_error"] < 0.1
     assert f"ρ = {results['problem']['rho']} (chosen from the log" in outcome.err
     assert "not of an experiment on people" in outcome.err
 
@@ -63,6 +69,18 @@ def test_the_effort_curve_and_the_trajectories_agree_with_the_costs():
     assert {row["user"] for row in results["most_nudged"]} <= far
 
 
+@pytest.mark.long
+def test_a_policy_with_no_feedback_is_simulated_by_events_at_the_rollouts_cost(tmp_path):
+    results = jsdectrl("guide", "example", "--no-backtest", "-o", tmp_path, "--json").json
+    assert results["simulation"] == "events" and results["monte_carlo_error"] < 0.1
+    problem, policy = jc.load(tmp_path / "controller.jsd").problem, jc.load(tmp_path / "policy.jsd")
+    plain, row = jc.simulate(problem, policy, key=jax.random.key(1)), results["policies"]["hjb"]
+    band = 4 * math.hypot(row["stderr"], plain.stderr / 60)
+    assert row["cost"] == pytest.approx(float(plain.cost.mean()) / 60, abs=band)
+    assert row["interval"][0] < row["mean"] < row["interval"][1]
+
+
+@pytest.mark.long
 def test_a_saved_model_gives_what_its_log_gives(tmp_path):
     model = tmp_path / "model.jsd"
     assert jsdectrl("fit", "example", "-o", model).status == 0

@@ -31,6 +31,7 @@ def test_a_sweep_over_rho_targets_and_keys_compiles_once(caplog):
 
 
 @pytest.mark.parametrize("method", ["dense", "sparse"])
+@pytest.mark.long
 def test_solver_and_rollout_export_for_cuda_with_no_callback(method):
     problem = reference_problem("opinion_track_hawkes")
 

@@ -98,6 +98,7 @@ def test_the_value_is_exact_for_the_mean_opinion_on_a_growing_network_without_cy
     assert np.all(result.states[:, 10][~born] == -1) and not result.controls[:, 10][~born].any()
 
 
+@pytest.mark.long
 def test_the_gradient_in_the_rates_of_growth_meets_a_closed_form():
     # User 0 posts at rate 1. User 1 is born, links to it, and then gains 1 for each post, for good.
     def exact(rates):

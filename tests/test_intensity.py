@@ -85,6 +85,7 @@ def starts(monkeypatch):
     return calls
 
 
+@pytest.mark.long
 def test_a_path_solves_once_an_interval_and_keeps_its_plan_if_that_fails(starts):
     policy = jc.replan(PROBLEM, 4)
 

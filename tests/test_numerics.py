@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy import special, stats
+from scipy.optimize import rosen, rosen_der
 
 import jsdectrl as jc
+from jsdectrl.learning.optimizers import bounded_minimum
 from jsdectrl.numerics.fixed_point import fixed_point
 from jsdectrl.numerics.memory import remembering_last
 from jsdectrl.numerics.noise import Noise, normal_quantile
@@ -133,3 +135,14 @@ def test_a_result_is_remembered_only_for_the_very_same_arrays():
     doubled(changing, 1)
     changing += 1
     assert doubled(changing, 1)[0] == 4
+
+
+@pytest.mark.parametrize("highest", [5.0, 0.5])
+def test_a_rough_curvature_leads_to_the_minimum_within_limits(highest):
+    def rosenbrock(point):
+        return rosen(point[:2]), lambda: (np.r_[rosen_der(point[:2]), 1.0], np.diag([9.0, 1, 1]))
+
+    limits = np.array([-5.0, -5, 2]), np.array([highest, 5, 2])
+    found, value, _ = bounded_minimum(rosenbrock, np.array([-1.2, 1, 2]), limits, 1e-12)
+    best = min(highest, 1)
+    np.testing.assert_allclose([*found, value], [best, best**2, 2, (1 - best) ** 2], atol=1e-4)

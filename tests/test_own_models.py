@@ -24,6 +24,7 @@ class Scaled(eqx.Module):
         return self.factor * x
 
 
+@pytest.mark.long
 def test_a_birth_process_has_the_cost_and_the_gradients_of_its_closed_form():
     # Births of size h at rate a x, under the drift −k x: E[x] = x0 exp((a h − k) t).
     def exact(p):

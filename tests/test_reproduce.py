@@ -39,6 +39,7 @@ def test_every_figure_comes_with_its_numbers_seed_and_versions(quick):
     )
 
 
+@pytest.mark.long
 def test_figure_2_meets_the_exact_costs_and_the_searches_come_close(quick):
     rows = quick[1]["figures"]["2"]
     for setting, rho in ("rho10", 10), ("rho0.1", 0.1):

@@ -46,6 +46,7 @@ def test_rescaled_waiting_times_are_independent_unit_exponentials(swing):
         assert_mean((gaps[1:] - 1) * (gaps[:-1] - 1), 0.0)
 
 
+@pytest.mark.long
 def test_a_buffer_that_overflows_is_grown_or_reported():
     # Ten events an immigrant, where the first buffer allows for two.
     activity, horizon = jc.Hawkes(1.0, [[900.0]], 1000.0), 30_000.0
@@ -76,6 +77,7 @@ def test_events_are_put_in_order_however_near_their_times_are():
     np.testing.assert_array_equal([events.times, events.users, events.marks], expected)
 
 
+@pytest.mark.long
 def test_children_are_shared_out_by_weight_however_uneven():
     weights = np.r_[0, np.geomspace(1e-4, 3, 30), 0, 0, 0.2]
     excitation = sparse.csr_array((weights, (np.arange(1, 35), np.zeros(34, int))), (35, 35))

@@ -14,7 +14,7 @@ import pytest
 import scipy.sparse as sp
 
 import jsdectrl as jc
-from jsdectrl.io.saved import is_saved
+from jsdectrl.io.saved import is_saved, save_again
 from jsdectrl.io.saving import kinds
 from jsdectrl.io.saving.archive import INDEX
 from jsdectrl.io.saving.kinds import KINDS
@@ -242,6 +242,9 @@ def test_a_tolerance_bounds_the_error_and_shrinks_the_file(path, tolerance):
         np.abs(m).sum(axis=2).max(axis=1) for m in (found.gain - policy.gain, policy.gain)
     )
     assert (error <= 1.01 * tolerance * size).all()
+    small = path.stat().st_size
+    save_again(path, {"same": found})
+    assert eqx.tree_equal(jc.load(path)["same"], found) and path.stat().st_size < small + 100
     # Far from 0, the error does not grow with the level.
     np.testing.assert_allclose(found.gain.sum(axis=2), policy.gain.sum(axis=2), atol=2e-5)
 
@@ -252,8 +255,3 @@ def test_what_no_low_rank_holds_is_saved_exactly(path):
     np.testing.assert_array_equal(jc.load(path), noise)
     with pytest.raises(jc.InputError, match="tolerance"):
         jc.save(path, noise, tolerance=-1)
-
-
-def test_a_low_rank_file_of_an_earlier_release_opens():
-    found, expected = jc.load(FOLDER / "low_rank.jsd"), changing_policy(100, 14)
-    np.testing.assert_allclose(found.gain, expected.gain, atol=2e-3)

@@ -29,8 +29,9 @@ def device(
         terminal.print_json(results)
     else:
         terminal.say(
-            f"{results['device']} ({counted(results['devices'], 'device')}), {results['precision']}, "
-            f"{users:,} users, {paths:,} paths, JAX {results['versions']['jax']}"
+            f"{results['device']} ({counted(results['devices'], 'device')}), "
+            f"{results['precision']}, {users:,} users, {paths:,} paths, "
+            f"JAX {results['versions']['jax']}"
         )
         terminal.print_table(
             ["check", "difference", "agrees", "seconds", "compiling"],

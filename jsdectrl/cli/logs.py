@@ -29,8 +29,10 @@ def inspect(log: LogFile, reading: LogOptions, as_json: Json = False) -> None:
       jsdectrl inspect RC_2024-03.zst RS_2024-03.zst --where subreddit=demo
     """
     from jsdectrl.io.logs import read_log
+    from jsdectrl.numerics.host import on_host
 
-    found = read_log(options.log_path(log), **reading).reading
+    with on_host():
+        found = read_log(options.log_path(log), **reading).reading
     if as_json:
         terminal.print_json(found)
     else:

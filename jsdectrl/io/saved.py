@@ -1,14 +1,18 @@
 """Save fits, models, problems, policies and controllers, and load them in any later release."""
 
 import os
+from functools import partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jsdectrl.errors import InputError
 from jsdectrl.io.atomic import write_atomically
 from jsdectrl.io.saving.archive import Arrays, damaged, has_index, pack, unpack
-from jsdectrl.io.saving.values import UnknownError, decode, encode
+from jsdectrl.io.saving.low_rank import LowRank, compressed, expanded
+from jsdectrl.io.saving.values import Shrink, UnknownError, decode, encode, stored_factors
 
 GAIN_TOLERANCE = 1e-4
 """The `tolerance` of the files that the commands write."""
@@ -33,8 +37,22 @@ def save(path: str | os.PathLike[str], thing: object, *, tolerance: float = 0.0)
         )
     if not isinstance(tolerance, Real) or not 0 <= float(tolerance) < 1:
         raise InputError(f"tolerance is {tolerance!r:.60}. Give a share from 0 to 1, such as 1e-4.")
+    _write(path, thing, partial(compressed, tolerance=tolerance) if tolerance else None)
+
+
+def save_again(path: Path, thing: object) -> None:
+    """Replace a file exactly. Gains that are still the file's own stay as small as they were."""
+    known = [(expanded(*factors), factors) for factors in stored_factors(*unpack(path))]
+
+    def as_before(array: np.ndarray) -> LowRank | None:
+        return next((factors for whole, factors in known if np.array_equal(array, whole)), None)
+
+    _write(path, thing, as_before)
+
+
+def _write(path: str | os.PathLike[str], thing: object, shrink: Shrink | None) -> None:
     arrays, name = Arrays(), type(thing).__name__
-    content = encode(thing, arrays, name, tolerance)
+    content = encode(thing, arrays, name, shrink)
     try:
         decode(content, arrays)
     except _MISFITS as error:

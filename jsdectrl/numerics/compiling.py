@@ -16,7 +16,7 @@ _UNOPTIMISED = ContextVar("unoptimised", default=False)
 
 @contextmanager
 def unoptimised(wanted: bool = True) -> Iterator[None]:
-    """Within it, `adjustable_jit` compiles in half the time for a CPU, and runs 3 to 8 times slower.
+    """Within it, `adjustable_jit` compiles twice as fast for a CPU, and runs 3 to 8 times slower.
 
     The block may not call such a function under another `jit`.
     """

@@ -30,7 +30,7 @@ class Curve(eqx.Module):
 
     def __call__(self, t: Float[ArrayLike, ""]) -> Any:
         interpolated = _interpolated if namespace(self, t) is np else _compiled
-        return interpolated(self.times, self.values, t)
+        return interpolated(self.times, self.values, t)  # pyright: ignore
 
 
 def _interpolated(times: Float[Array, " nodes"], values: PyTree, t: Float[Array, ""]) -> PyTree:

@@ -49,7 +49,7 @@ def on_host() -> Iterator[None]:
         _ON_HOST.reset(token)
 
 
-def placed(array: np.ndarray) -> Any:
+def placed(array: Any) -> Any:
     """The array as a model holds it. `jnp.asarray` would compile a program for each new shape."""
     return array if _ON_HOST.get() else _on_device(array)
 

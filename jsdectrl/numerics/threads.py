@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 
 import jax
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # Beyond this, threads mostly wait for the lock.
 _MOST_THREADS = 4

@@ -101,16 +101,15 @@ class Watched(NamedTuple):
     ) -> Trajectories:
         """From the recordings without and with control, on the same noise."""
         assert idle.recording is not None and guided.recording is not None
-        ids, (times, durations, states, controls) = ids or range(problem.users), guided.recording
+        ids = ids or tuple(map(str, range(problem.users)))
+        times, durations, states, controls = guided.recording
         rows = np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))
         times, with_control, without = times[rows], states[:, rows], idle.recording.states[:, rows]
         effort = durations @ np.mean(controls**2, axis=0)
         mean_control = durations @ controls.mean(axis=0) / durations.sum()
         ends = with_control[0, 0], without[:, -1].mean(axis=0), with_control[:, -1].mean(axis=0)
         nudged = tuple(
-            NudgedUser(
-                str(ids[self.users[i]]), *(float(v[i]) for v in (effort, mean_control, *ends))
-            )
+            NudgedUser(ids[self.users[i]], *(float(v[i]) for v in (effort, mean_control, *ends)))
             for i in np.argsort(-effort, kind="stable")[:10]
             if effort[i] > 0
         )
@@ -121,7 +120,7 @@ class Watched(NamedTuple):
             moments = (
                 x[members] for x in (with_control[0, 0], without[0, -1], with_control[0, -1])
             )
-            names = tuple(str(ids[user]) for user in group)
+            names = tuple(ids[user] for user in group)
             snapshots = Snapshots(names, spring_layout(ties), ties.tocoo(), *moments)
         shown = np.searchsorted(self.users, self.sample)
         over_time = _distribution(without[..., shown]), _distribution(with_control[..., shown])

@@ -114,7 +114,7 @@ def _run_batches(
         found = jax.lax.map(jax.checkpoint(batch, prevent_cse=False), numbers)
         return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), found)
 
-    numbers = first + jnp.arange(devices * batches * width).reshape(-1, width)
+    numbers = jnp.arange(devices * batches * width).reshape(-1, width) + first
     if mesh is None:
         found = on_one_device(arrays, numbers)
     else:

@@ -9,13 +9,16 @@ from jaxtyping import Float, PRNGKeyArray
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.numerics.threads import in_threads
+from jsdectrl.simulation.event_driven.posts import MOST_POSTS
 from jsdectrl.simulation.event_driven.route import EventDriven
 from jsdectrl.simulation.on_grid import OnGrid
 
 Simulator = OnGrid | EventDriven
 
 # A post's touch of a user takes about as long as this many users' steps on the grid.
-_STEPS_IN_A_TOUCH = 2
+_STEPS_IN_A_TOUCH = 6
+# With so few touches on a path, all paths take less time than compiling the grid.
+_FEW_TOUCHES = 20_000
 # With fewer posts in all paths, only the grid can tell whether the missing ones matter.
 _FEWEST_POSTS = 100
 
@@ -27,13 +30,14 @@ def work_on_grid(problem: Problem, steps: int) -> int:
 
 
 def event_driven(
-    problem: Problem, policies: Mapping[str, Policy], steps: int, paths: int
+    problem: Problem, policies: Mapping[str, Policy], steps: int, paths: tuple[int, int]
 ) -> EventDriven | None:
-    """That simulator, if it applies and is no slower than a grid of these steps."""
+    """That simulator, if it beats a grid of these steps, for the fewest to the most paths."""
     found = EventDriven.of(problem, policies)
-    if found is None or found.work * _STEPS_IN_A_TOUCH > 4 * work_on_grid(problem, steps):
+    most_work = max(work_on_grid(problem, steps) / _STEPS_IN_A_TOUCH, _FEW_TOUCHES)
+    if found is None or found.work > most_work or 4 * found.posts * paths[0] > MOST_POSTS:
         return None
-    return found if found.exact or found.posts * paths >= _FEWEST_POSTS else None
+    return found if found.exact or found.posts * paths[1] >= _FEWEST_POSTS else None
 
 
 def path_costs(

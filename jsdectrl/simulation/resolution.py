@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -127,14 +127,8 @@ def _remembered(
     problem: Problem, policy: Policy, steps: int, euler: bool, first: ArrayLike, *limits: int
 ) -> tuple:
     """The search has no noise, so one serves all the keys with which a policy is simulated."""
-    return _search(
-        problem,
-        policy,
-        steps,
-        euler,
-        first if is_traced(first) else np.asarray(first, jnp.result_type(int)),
-        *limits,
-    )
+    start: Any = first if is_traced(first) else np.asarray(first, jnp.result_type(int))
+    return _search(problem, policy, steps, euler, start, *limits)
 
 
 class _Search(NamedTuple):

@@ -11,7 +11,7 @@ from jsdectrl.io.atomic import check_writable
 from jsdectrl.io.logs import read_log
 from jsdectrl.io.reading.columns.headers import USUAL
 from jsdectrl.io.reading.columns.times import parse_time
-from jsdectrl.io.saved import GAIN_TOLERANCE, load, save
+from jsdectrl.io.saved import load, save_again
 
 CONTROLLER = "controller.jsd"
 
@@ -79,7 +79,7 @@ def act(
             "Run jsdectrl guide on the whole log to plan anew."
         )
     if remember:
-        save(path, controller, tolerance=GAIN_TOLERANCE)
+        save_again(path, controller)
     return {
         "time": fitted.clock.label(time),
         "time_unit": fitted.clock.unit,

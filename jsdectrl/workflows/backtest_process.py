@@ -1,4 +1,4 @@
-"""Run the backtest in a process of its own. In a thread, two fits would take turns at Python's lock.
+"""Run the backtest in a process of its own, as two fits in threads would share Python's lock.
 
 It is started early, so that it imports while its parent reads the log.
 """

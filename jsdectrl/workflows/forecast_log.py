@@ -20,6 +20,7 @@ USERS = "users.csv"
 _PERIODS_IN_A_LOG, _LISTED_USERS = 10, 10
 
 
+@on_host()
 def forecast_log(
     source: Path,
     folder: Path | None,
@@ -36,7 +37,7 @@ def forecast_log(
     log = open_log_or_fit(source, reading, fitting)
     window = log.events.horizon - log.events.start
     length = parse_duration(horizon or f"{window / _PERIODS_IN_A_LOG:.1g}", log.clock)
-    with on_host(), outlook(backtest=backtest) as ahead:
+    with outlook(backtest=backtest) as ahead:
         ahead.start_backtest(log, fitting, length)
         fitted = (log if isinstance(log, Fitted) else fit_log(log, fitting, progress)).stabilized()
         ahead.start_forecast(fitted, length)

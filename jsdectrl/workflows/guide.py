@@ -72,7 +72,7 @@ def guide(
         checked_interval(problem, resolved.interval)
         ahead.start_forecast(fitted, as_typed(problem.horizon) or 0.0)
         ahead.start_draws(
-            fitted, draws_for(problem, len(fitted.events)), draw_key, resolved.state == "opinion"
+            draws_for(problem, len(fitted.events)), draw_key, resolved.state == "opinion"
         )
         progress("Solving", 0, 0)
         methods = {name: name for name in ("hjb", "idle", *baselines)}

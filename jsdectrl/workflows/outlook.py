@@ -40,24 +40,19 @@ class Outlook:
 
     def start_forecast(self, fitted: Fitted, horizon: float) -> None:
         """The backtest too, if it has not been started."""
-
-        def widened() -> Forecast:
-            prediction = predict(fitted, horizon)
-            tested = self._backtest.result() if self._backtest else (untested(horizon), Widening())
-            return Forecast(fitted, horizon, tested[0], prediction.widened(tested[1]))
-
         self.start_backtest(fitted, {}, horizon)
-        self._forecast = self._pool.submit(widened)
+        self._fitted, self._horizon = fitted, horizon
+        self._prediction = self._pool.submit(predict, fitted, horizon)
 
-    def start_draws(self, fitted: Fitted, count: int, key: PRNGKeyArray, opinions: bool) -> None:
-        """After `start_forecast`."""
+    def start_draws(self, count: int, key: PRNGKeyArray, opinions: bool) -> None:
+        """After `start_forecast`. Most of the work is done before the backtest is asked for."""
 
         def drawn() -> Posterior:
-            # Most of the work is done before the backtest's widening is asked for.
-            def prediction() -> Prediction:
-                return self._forecast.result()._prediction
-
-            return draw_posterior(fitted, prediction, count, key, opinions, self._pool.checkpoint)
+            self._prediction.result()  # The fit's caches serve one thread at a time.
+            stop = self._pool.checkpoint
+            return draw_posterior(
+                self._fitted, lambda: self._widened()[1], count, key, opinions, stop
+            )
 
         self._draws = self._pool.submit(drawn)
 
@@ -65,18 +60,24 @@ class Outlook:
         """Wait for it."""
         if self._tested:
             progress(STAGE, 0, 0)
-        return self._forecast.result()
+        return Forecast(self._fitted, self._horizon, *self._widened())
 
     def draws(self, progress: Progress) -> Posterior:
         """Wait for them."""
         progress("Drawing models", 0, 0)
         return self._draws.result()
 
+    def _widened(self) -> tuple[Backtest, Prediction]:
+        record, widening = untested(self._horizon), Widening()
+        if self._backtest is not None:
+            record, widening = self._backtest.result()
+        return record, self._prediction.result().widened(widening)
+
 
 @contextmanager
 def outlook(*, backtest: bool) -> Iterator[Outlook]:
     """One whose work ends with the block."""
-    with workers(3) as pool, started(backtest) as child:
+    with workers(2) as pool, started(backtest) as child:
         try:
             yield Outlook(pool, child, backtest)
         finally:

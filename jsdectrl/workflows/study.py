@@ -15,7 +15,7 @@ from jsdectrl.control.campaigns.effort import with_rho
 from jsdectrl.control.hjb.centred import has_linear_cost
 from jsdectrl.control.padding import padded_hjb_policy
 from jsdectrl.control.solve import hjb_policy
-from jsdectrl.errors import AccuracyWarning, SolveError
+from jsdectrl.errors import AccuracyWarning, SolveError, Status
 from jsdectrl.experiments.comparison import build_policies, evaluation_key
 from jsdectrl.experiments.cost_table import simulation_warnings, summarize
 from jsdectrl.experiments.provenance import versions
@@ -36,6 +36,7 @@ _FACTORS_ON_RHO = 0.25, 4, 16
 _WORK_ON_GRID, _TOUCHES = 1e8, 1e6
 # Up to this work for a path, compiling takes longer than all the paths.
 SMALL_WORK = 2**15
+_MOST_USERS_UNOPTIMISED = 100
 _FEWEST_PATHS, _MOST_PATHS, _WIDTH = 8, 256, 16
 
 
@@ -88,7 +89,8 @@ def study_problem(
     with accuracy_warnings() as inaccurate:
         resolution = choose_resolution(problem, steps)
         small = work_on_grid(problem, resolution.steps) <= SMALL_WORK
-        with unoptimised(small and shortcuts and set(policies) <= {"hjb", "idle"}):
+        tiny = small and problem.users <= _MOST_USERS_UNOPTIMISED
+        with unoptimised(tiny and shortcuts and set(policies) <= {"hjb", "idle"}):
             built, seconds = build_policies(problem, methods, key, progress, solver)
             is_hjb = isinstance(policies[name], str) and policies[name] == "hjb"
             priced = _at_other_prices(problem, built[name], solver) if is_hjb else None
@@ -96,7 +98,7 @@ def study_problem(
             progress("Comparing policies", 0, 0)
             watched = Watched.of(problem, bare[name], resolution.steps)
             simulator, paths = _simulator(problem, bare, resolution, paths, shortcuts, watched)
-            others = priced and simulator.beside(priced)
+            others = simulator.beside(priced) if priced else None
         outcomes, curve = simulator.run(problem, fresh, paths, detailed=True), None
         if priced is not None:
             progress("Cost against effort", 0, 0)
@@ -105,6 +107,12 @@ def study_problem(
             if others:
                 points |= _finite(others, problem, fresh, count)
             curve = _effort_rows(problem, points, count)
+            if any(
+                points[factor].status == Status.STEPS_TOO_LONG for factor in points.keys() & priced
+            ):
+                inaccurate.append(
+                    "The time steps may bias the curve of effort at its lowest price."
+                )
         trajectories = watched.trajectories(problem, outcomes["idle"], outcomes[name], ids)
     results = {
         "users": problem.users,
@@ -166,8 +174,8 @@ def _simulator(
     def affordable(count: float) -> int:
         return paths or 2 ** int(np.log2(np.clip(count, _FEWEST_PATHS, _MOST_PATHS)))
 
-    steps = resolution.steps
-    if shortcuts and (found := event_driven(problem, policies, steps, paths or _MOST_PATHS)):
+    steps, limits = resolution.steps, (paths or _FEWEST_PATHS, paths or _MOST_PATHS)
+    if shortcuts and (found := event_driven(problem, policies, steps, limits)):
         found.watched = watched.users
         return found, affordable(_TOUCHES / (found.work + 1))
     count = affordable(_WORK_ON_GRID / work_on_grid(problem, steps))

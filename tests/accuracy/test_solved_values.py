@@ -141,6 +141,7 @@ def test_traced_rates_choose_the_solver_and_keep_their_gradient():
         assert slope == pytest.approx((above - below) / (2 * step), rel=5e-3)
 
 
+@pytest.mark.long
 def test_a_policy_saved_in_float64_works_in_float32(tmp_path):
     times, x = [0.0, 50.0, 99.999, 99.99999, 100.0], np.array([1.0, 2.0])
     with jax.enable_x64(True):

@@ -69,6 +69,7 @@ def test_a_pulse_counts_however_short(width):
     assert_mean(jitted("count", numbers(case)).cost, exact_cost(case), relative=0.005)
 
 
+@pytest.mark.long
 def test_a_cycle_of_pulses_counts_under_a_hidden_horizon():
     daily = jc.Schedule([0.5, 0.501, 0.502], [0, 2000, 0], period=1)
     model = jc.Opinion(jc.Hawkes(daily, [[0.0]]), 0, [[1.0]], 1e-6, noise=0, content="count")

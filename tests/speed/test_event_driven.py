@@ -92,6 +92,16 @@ def test_means_spreads_and_states_meet_the_rollout(kind):
     assert_mean(recorded[:, -1].mean(axis=1), ends.mean(), relative=0.03)
 
 
+def test_a_control_that_brings_a_flood_of_posts_is_left_to_the_grid():
+    problem, gentle = (
+        jc.Problem(jc.Hawkes(0.1, np.eye(USERS) / 4), jc.Maximize(1), 0.1, 4),
+        own_feedback(4.0, 0.0),
+    )
+    flood = eqx.tree_at(lambda policy: policy.offset, gentle, 1e6 * gentle.offset)
+    assert event_driven(problem, {"": gentle}, 100, (8, 8)).exact
+    assert event_driven(problem, {"": flood}, 100, (8, 8)) is None
+
+
 def test_drawn_posts_meet_the_moments_on_uneven_bins():
     model, bins = rich_activity(), 4 * np.linspace(0, 1, 41) ** 2
     cascades, first = Cascades(model, bins), immigrants(model, bins)
@@ -129,4 +139,4 @@ def test_only_rare_posts_leave_the_grid_and_not_too_rare_ones(rate, chosen):
     network = random_network(USERS, 4, 1e-3, 3)
     model = jc.Opinion(jc.Hawkes(rate, network), 0.0, network)
     problem = jc.Problem(model, jc.Track(1.0, 1.0), 0, 4)
-    assert bool(event_driven(problem, {"idle": IDLE}, 100, 256)) == chosen
+    assert bool(event_driven(problem, {"idle": IDLE}, 100, (8, 256))) == chosen

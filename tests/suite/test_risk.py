@@ -21,6 +21,7 @@ def gradients(risk, rate, size, noise):
     return np.array([jax.tree.leaves(both(rate, size, key)) for key in KEYS])
 
 
+@pytest.mark.long
 def test_the_variance_and_its_gradients_meet_the_closed_form():
     # The mean is `rate size`, and the variance `rate size²`.
     assert_mean(gradients(jc.MeanVariance(0.5), 3.0, 2.0, 0.0), [6 + 6, 2 + 2, 3 + 6])

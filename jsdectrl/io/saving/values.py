@@ -1,7 +1,7 @@
 """Objects to JSON values and arrays, and back."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -13,16 +13,19 @@ from jax.core import Tracer
 from jsdectrl.errors import InputError
 from jsdectrl.io.saving.archive import Arrays
 from jsdectrl.io.saving.kinds import KINDS, name_of
-from jsdectrl.io.saving.low_rank import compressed
+from jsdectrl.io.saving.low_rank import LowRank
+
+Shrink = Callable[[np.ndarray], LowRank | None]
+"""Gives the factors to store in place of an array, if any."""
 
 
 class UnknownError(Exception):
     """A kind or a field that this release does not have."""
 
 
-def encode(value: Any, arrays: Arrays, place: str, tolerance: float = 0.0) -> Any:
+def encode(value: Any, arrays: Arrays, place: str, shrink: Shrink | None = None) -> Any:
     """A value as JSON, with its arrays put aside. `place` says where it is, for errors."""
-    inner = partial(encode, arrays=arrays, tolerance=tolerance)
+    inner = partial(encode, arrays=arrays, shrink=shrink)
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -34,7 +37,7 @@ def encode(value: Any, arrays: Arrays, place: str, tolerance: float = 0.0) -> An
     if isinstance(value, np.ndarray | jax.Array) and getattr(value.dtype, "kind", "") in set(
         "biuf"
     ):
-        if tolerance and (factors := compressed(np.asarray(value), tolerance)):
+        if shrink and (factors := shrink(np.asarray(value))):
             return encode(factors, arrays, place)
         return {"kind": "array", "file": arrays.put(np.asarray(value))}
     if name := name_of(type(value)):
@@ -93,3 +96,12 @@ def decode(node: Any, arrays: Arrays) -> Any:
         raise UnknownError(f"the field {unknown[0]!r:.40} of a {name}")
     stored = {name: node[field] for field, name in kind.attributes.items() if field in node}
     return (kind.build or kind.type)(**{key: decode(item, arrays) for key, item in stored.items()})
+
+
+def stored_factors(node: Any, arrays: Arrays) -> Iterator[LowRank]:
+    """Each array of an encoded value that is held as factors."""
+    if isinstance(node, dict) and node.get("kind") == "low_rank":
+        yield LowRank(*(decode(node[field], arrays) for field in LowRank._fields))
+    elif isinstance(node, dict | list):
+        for part in node.values() if isinstance(node, dict) else node:
+            yield from stored_factors(part, arrays)

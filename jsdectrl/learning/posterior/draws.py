@@ -108,7 +108,11 @@ class Posterior:
         key, paths = as_key(key), as_count("paths", paths)
         given = {name: as_policy(policy) for name, policy in policies.items()}
         resolution, worlds = choose_resolution(problem, steps), self.problems(problem)
-        simulator = event_driven(problem, given, resolution.steps, paths) if steps is None else None
+        simulator = (
+            event_driven(problem, given, resolution.steps, (paths, paths))
+            if steps is None
+            else None
+        )
         simulator = simulator or OnGrid(problem, given, resolution, paths)
         found = {}
         for name, costs in path_costs(simulator, worlds, key, paths).items():
@@ -172,7 +176,7 @@ def _in_world(problem: Problem, draw: Draw) -> Problem:
     hosted = to_host(activity)
     intensity = as_floats(hosted.rest(0.0) + hosted.initial_excess(0.0))
     # In the problem's own shapes, so that its compiled code serves.
-    if parts.activity is not None and np.ndim(parts.activity.initial) == 1:
+    if parts.activity is not None and getattr(parts.activity.initial, "ndim", 0) == 1:
         activity = activity.starting_at(intensity)
     world = activity, intensity
     if of_opinions:

@@ -54,7 +54,7 @@ class Activity:
         idle = np.sum(worth * immigrants(self._model, bins)) + final @ self._unexcited(end)[0]
         found = {}
         for name, (_, offset) in self._feedback.items():
-            added = np.sum(worth * self._added(name, bins)) + np.sum(final * self._level(name, end))
+            added = np.sum(worth * self.added(name, bins)) + np.sum(final * self._level(name, end))
             squares = np.broadcast_to(np.diff(self._times) @ offset**2, len(final))
             found[name] = float(idle + added), float(np.sum(objective.price / 2 * squares))
         return found
@@ -93,6 +93,11 @@ class Activity:
             for name, posts in added.items()
         }
 
+    def added(self, name: str, bins: Times) -> ByBin:
+        """The immigrants that a control adds in each bin."""
+        passed, weights = self._spans(bins)
+        return np.diff(weights - passed, axis=0) / self._decays[0] @ self._feedback[name].offset
+
     @cached_property
     def _branching(self) -> Branching:
         return Branching(self._model.kernel.to_numpy())
@@ -104,11 +109,11 @@ class Activity:
         idle = self._branching.draw(immigrants(self._model, bins), bins, paths, rng)
         everyone = np.ones(self._model.users)
         return idle, {
-            name: self._branching.draw(self._added(name, bins) * everyone, bins, paths, rng)
+            name: self._branching.draw(self.added(name, bins) * everyone, bins, paths, rng)
             for name in self._feedback
         }
 
-    def _direct(self, left: Float[np.ndarray, "posts scales"]) -> np.ndarray:
+    def _direct(self, left: Float[np.ndarray, "posts scales"]) -> Any:
         """The cost of a jump of 1 in each scale, of which these shares reach the horizon."""
         return self._objective.running * (1 - left) / self._decays + self._objective.terminal * left
 
@@ -130,11 +135,6 @@ class Activity:
     def _level(self, name: str, times: Times) -> Rows:
         """What the control has added to the intensity."""
         return self._spans(times)[1] @ -self._feedback[name].offset
-
-    def _added(self, name: str, bins: Times) -> ByBin:
-        """Its integral over each bin."""
-        passed, weights = self._spans(bins)
-        return np.diff(weights - passed, axis=0) / self._decays[0] @ self._feedback[name].offset
 
     def _excitation(self, posts: DrawnPosts, paths: int, times: Times) -> np.ndarray:
         found, users = np.zeros((paths, len(times), self._model.users)), self._model.users

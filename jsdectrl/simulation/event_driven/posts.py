@@ -15,7 +15,7 @@ from jsdectrl.model.hawkes.kernel import Kernel
 
 Numbers = Int[np.ndarray, " posts"]
 
-_MOST_POSTS = 2**26
+MOST_POSTS = 2**26
 
 
 class DrawnPosts(NamedTuple):
@@ -59,9 +59,9 @@ class Branching:
         born = times[interval] + rng.random(len(path)) * np.diff(times)[interval]
         generations, total = [DrawnPosts(rng.permutation(path), born, authors)], 0
         while count := len(generations[-1].times):
-            if (total := total + count) > _MOST_POSTS:
+            if (total := total + count) > MOST_POSTS:
                 raise SolveError(
-                    f"These paths hold over {_MOST_POSTS:,} posts. Use fewer paths, a shorter "
+                    f"These paths hold over {MOST_POSTS:,} posts. Use fewer paths, a shorter "
                     "horizon or a higher price of control."
                 )
             generations.append(self._children(generations[-1], times[-1], rng))

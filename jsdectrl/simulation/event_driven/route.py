@@ -31,7 +31,7 @@ class EventDriven:
 
     Attributes:
         steps: The number of intervals over which each policy is held.
-        posts: The expected number on a path, without control.
+        posts: The expected number that is drawn for a path.
         work: For a path, the expected number of times that a post touches a user.
         exact: Whether the mean costs have no Monte Carlo error.
         watched: The users whom a detailed run records.
@@ -174,7 +174,11 @@ class EventDriven:
     def _count_work(self) -> None:
         parts: Any = self._problem.model.describe()
         bins = even_bins(self._times[-1], 2)
-        posts = Cascades(parts.activity, bins).posts(immigrants(parts.activity, bins)).sum(axis=0)
+        first = immigrants(parts.activity, bins)
+        if self.exact:
+            model = Activity(self._problem, self._feedback, self._times)
+            first = first + sum(model.added(name, bins) for name in self._feedback)
+        posts = Cascades(parts.activity, bins).posts(first).sum(axis=0)
         followers = np.bincount(parts.network.pattern.columns, minlength=len(posts))
         self.posts = float(posts.sum())
         self.work = self.posts if self.exact else float(posts @ (1 + followers))

@@ -102,12 +102,12 @@ class Intensity:
         """All users' rate at the end of each gap, and its integral over the gap if observed."""
         if term.decay:
             scale = self._scale(term.decay, term.causal)
-            if np.ndim(term.weight):
+            if not np.isscalar(term.weight):
                 due = shifted(scale.recurrence(self._offspring_at_instants(term)))
             else:
                 if (kind := _traced(term)) not in scale.traces:
                     scale.traces[kind] = shifted(scale.recurrence(self._counts(kind)))
-                due = scale.traces[kind] * term.weight
+                due = scale.traces[kind] * term.weight  # pyright: ignore
             rates, rises = due * scale.left, due * scale.spent
         else:
             level = term.per_user(self.users).sum() if term.source == "base" else term.weight
@@ -165,8 +165,8 @@ class Intensity:
         return self._last_scale
 
     def _offspring_at_instants(self, term: Term) -> PerGap:
-        if not np.ndim(term.weight):
-            return self._counts(_traced(term)) * term.weight
+        if np.isscalar(term.weight):
+            return self._counts(_traced(term)) * term.weight  # pyright: ignore
         ticks, users = self.posts.ticks, self.posts.events.users
         if term.source in MESSAGES:
             history = self.sums(term.source, True).history
