@@ -92,6 +92,8 @@ def integrate_through(
     return kept, last, finished
 
 
+# Diffrax interpolates between its steps by products, which a GPU would round to three digits.
+@jax.default_matmul_precision("highest")
 def _solve(
     field: Field, start: PyTree, first_step: Array | float, tolerance: Array, **options: Any
 ) -> tuple[Any, Bool[Array, ""]]:
