@@ -52,7 +52,7 @@ def forecast_log(
         "most_active": [rows[user] for user in busiest],
         **describe_source(source, fitted),
         "command": command,
-        "versions": versions(),
+        "versions": versions(on_device=False),
     }
     if folder is not None:
         # Plotting takes a second to import, and most calls draw nothing.
