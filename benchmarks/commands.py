@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 RELEASE = "1b33a33"
 CHECKOUT = Path(__file__).parent.parent
@@ -63,9 +64,13 @@ def commands() -> None:
         old = _installed(f"git+{CHECKOUT.resolve().as_uri()}@{RELEASE}", Path(scratch, "old"))
         new = _installed(str(CHECKOUT), Path(scratch, "new"))
         for name, arguments in _jobs(logs).items():
-            (before, earlier, _), (now, programs, results) = (
-                _run(f, arguments) for f in (old, new)
-            )
+            # The shortest job is the one that a busy machine disturbs most.
+            turns = [
+                [_run(side, arguments) for side in (old, new)]
+                for _ in range(5 if name == "act" else 1)
+            ]
+            before, now = (median(turn[side][0] for turn in turns) for side in (0, 1))
+            (_, earlier, _), (_, programs, results) = turns[0]
             error = results.get("monte_carlo_error")
             print(
                 f"  {name:<26}{before:6.1f} s at {RELEASE}, {now:5.1f} s now: "

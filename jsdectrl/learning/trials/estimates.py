@@ -3,9 +3,9 @@
 from typing import NamedTuple, NotRequired, TypedDict
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
 from jaxtyping import Float, Int
-from scipy.special import stdtrit
 
 from jsdectrl.learning.trials.decisions import ASSUMED_RANDOM
 
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
 
     def margin(self, level: float) -> float:
         """Half the width of Student's interval."""
-        return float(stdtrit(max(self.users - 1, 1), (1 + level) / 2)) * self.stderr
+        return float(scipy.special.stdtrit(max(self.users - 1, 1), (1 + level) / 2)) * self.stderr
 
     def interval(self, level: float = MODEL_LEVEL, *, assumed: bool = False) -> Interval:
         """Student's interval, marked if randomness was assumed."""
