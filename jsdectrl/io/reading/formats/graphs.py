@@ -6,7 +6,7 @@ from io import BytesIO
 
 import numpy as np
 import polars as pl
-import scipy.io
+import scipy
 import scipy.sparse as sp
 
 from jsdectrl.errors import InputError
