@@ -28,6 +28,15 @@ def timed(work: Callable[[], Any], repeats: int = 5) -> Timing:
     return Timing(result, times[0], min(times[1:] or times))
 
 
+def timed_in_turn(works: list[Callable[[], Any]], repeats: int) -> list[Timing]:
+    """`timed` for each, taking turns so that a busy spell of the machine slows them alike."""
+    rounds = [[timed(work, 0) for work in works] for _ in range(1 + repeats)]
+    return [
+        first._replace(warm=min(timing.warm for timing in later))
+        for first, *later in zip(*rounds, strict=True)
+    ]
+
+
 def peak_gigabytes() -> float:
     """The most memory that this process has held."""
     unit = 1 if sys.platform == "darwin" else 1024

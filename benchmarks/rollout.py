@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 import jsdectrl as jc
 from benchmarks.by_hand import numba_rollout, numpy_rollout
-from benchmarks.measure import check_agreement, show, timed
+from benchmarks.measure import check_agreement, show, timed, timed_in_turn
 from benchmarks.workloads import hub_network, standard_problem
 
 PATHS = 256
@@ -109,10 +109,11 @@ def gradient() -> None:
 
     for name, where in wanted.items():
         value = partial(mean_cost, where)
-        alone, both = (
-            timed(partial(jax.jit(function), where(whole), whole), 10)
+        calls = [
+            partial(jax.jit(function), where(whole), whole)
             for function in (value, jax.value_and_grad(value, allow_int=True))
-        )
+        ]
+        alone, both = timed_in_turn(calls, 10)
         check_agreement(both.result[0], alone.result, 1e-4)
         note = f"{both.warm / alone.warm:.1f} × the {alone.warm:.3f} s of the value"
         show(f"value and gradient in {name}", both, note)
