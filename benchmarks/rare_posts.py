@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
+from jsdectrl.simulation.event_driven.route import EventDriven
 
 import jsdectrl as jc
 from benchmarks.measure import check_agreement, show, timed
 from benchmarks.workloads import sparse_network
-from jsdectrl.simulation.event_driven.route import EventDriven
 
 USERS, DAYS, PATHS = 25_000, 30.0, 256
 IMMIGRANTS, DECAY, NOISE, GAIN, RHO = 0.005, 0.1, 0.2, 0.1, 10.0

@@ -27,6 +27,8 @@ class Status(IntEnum):
         OMITS_GROWTH: The same, of the randomness of births and links.
         OMITS_VARIATION: The same, of changes in time that the grid does not hold.
         RARE_EVENTS: A simulation's paths hold too few of the events that carry its mean cost.
+        NEEDS_GRID: The policy is not one that `method="events"` can simulate.
+        TOO_MANY_POSTS: A path of `method="events"` had more posts than `max_posts`.
     """
 
     SOLVED = 0
@@ -43,6 +45,8 @@ class Status(IntEnum):
     OMITS_GROWTH = 11
     OMITS_VARIATION = 12
     RARE_EVENTS = 13
+    NEEDS_GRID = 14
+    TOO_MANY_POSTS = 15
 
 
 class InputError(ValueError):

@@ -9,15 +9,20 @@ if version("jaxlib").startswith("0.10."):
     # An empty XLA_FLAGS keeps the default, as `.ci/run` does for the numerical tests.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
+# Compiling takes most of the suite's time, so workers, their children and later runs share it.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+
 import jax
 import pytest
 
 
-def pytest_configure(config):
-    # Compiling takes most of the suite's time, so workers and later runs share what is compiled.
-    if not jax.config.jax_compilation_cache_dir:
-        jax.config.update("jax_compilation_cache_dir", str(config.rootpath / ".jax_cache"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    # A file's tests share compiled code, so one worker takes them. The manual's share none.
+    for item in items:
+        if item.path.parent.name != "manual":
+            item.add_marker(pytest.mark.xdist_group(item.nodeid.partition("::")[0]))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -10,7 +10,6 @@ import pytest
 import jsdectrl as jc
 from jsdectrl.control.solve import hjb_policy
 from jsdectrl.experiments.example import example_log
-from jsdectrl.numerics.compiling import unoptimised
 from jsdectrl.progress import silent
 from jsdectrl.workflows import guide as guiding
 from jsdectrl.workflows.goal import Goal
@@ -45,8 +44,7 @@ def test_guide_reports_the_cost_that_the_saved_policy_has():
     solution = jc.solve(problem)
     exact = float(solution.value) / 60
     assert abs(hjb["cost"] - exact) < 0.01 * exact + 3 * hjb["stderr"]
-    with unoptimised():  # As guide compiles it, so with the same rounding.
-        policy = hjb_policy(problem)
+    policy = hjb_policy(problem)
     np.testing.assert_allclose(jc.load(folder / "policy.jsd").offset, policy.offset)
     assert (folder / "policy.jsd").stat().st_size < policy.gain.nbytes / 10
     assert 0 < results["monte_carlo_error"] < 0.1

@@ -11,7 +11,6 @@ from scipy.optimize import rosen, rosen_der
 import jsdectrl as jc
 from jsdectrl.learning.optimizers import bounded_minimum
 from jsdectrl.numerics.fixed_point import fixed_point
-from jsdectrl.numerics.memory import remembering_last
 from jsdectrl.numerics.noise import Noise, normal_quantile
 from jsdectrl.numerics.poisson import poisson
 from jsdectrl.numerics.radius import spectral_radius
@@ -124,17 +123,6 @@ def test_poisson_counts_have_the_poisson_law_at_any_mean(mean):
     shares = np.searchsorted(counts[0], values, side="right") / counts.size
     np.testing.assert_allclose(shares, stats.poisson.cdf(values, mean), atol=1e-4)
     assert counts.mean(dtype=float) == pytest.approx(mean, rel=2e-4, abs=1e-5)
-
-
-def test_a_result_is_remembered_only_for_the_very_same_arrays():
-    calls, x = [], jnp.ones(2)
-    doubled = remembering_last(lambda values, power: calls.append(1) or 2 * values**power)
-    assert doubled(x, 1) is doubled(x, 1) and len(calls) == 1
-    assert doubled(x + 1, 1)[0] == 4 and doubled(x + 1, 2)[0] == 8
-    changing = np.ones(2)
-    doubled(changing, 1)
-    changing += 1
-    assert doubled(changing, 1)[0] == 4
 
 
 @pytest.mark.parametrize("highest", [5.0, 0.5])

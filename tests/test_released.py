@@ -1,6 +1,7 @@
 """What the released version offers, as `data/released.json` records it, must stay.
 
-Add to that file with a release, and never take anything out of it.
+Add to that file with a release, and never take anything out of it. A name's `module` is only
+where to find it, and changes when it moves.
 """
 
 import dataclasses
@@ -78,7 +79,7 @@ def assert_takes(function, released):
 
 
 @pytest.mark.parametrize("name", RELEASED["python"])
-def test_a_released_name_keeps_its_path_arguments_and_attributes(name):
+def test_a_released_name_keeps_its_export_arguments_and_attributes(name):
     released = RELEASED["python"][name]
     thing = getattr(importlib.import_module(released["module"]), name)
     if released["exported_by"]:

@@ -15,7 +15,8 @@ from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Vector
 from jsdectrl.model.schedule import Time
 from jsdectrl.simulation.batches import run_paths
-from jsdectrl.simulation.resolution import Resolution, choose_resolution
+from jsdectrl.simulation.grid import Resolution
+from jsdectrl.simulation.resolution import choose_resolution
 
 Candidates = Float[np.ndarray, "candidates parameters"]
 Builder = Callable[[Float[Array, " parameters"]], Policy]

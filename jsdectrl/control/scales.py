@@ -115,7 +115,7 @@ def policy_units(problem: Problem, nodes: int) -> Units:
     model, objective, horizon = problem.model, problem.objective, problem.horizon
     start, x0 = jnp.zeros_like(horizon), problem.initial_state
     # Fixed noise: these are units, and need not differ from run to run.
-    noise = Noise(jnp.zeros(2, jnp.uint32), jnp.arange(_PROBES, dtype=jnp.uint32))
+    noise = Noise.fixed(_PROBES)
     probe = jnp.sign(noise.normal(problem.users)[:, 0])
     (drift, growth), (slope, curvature) = _linearised(problem, horizon / 2, probe)
     final_slope = jax.grad(lambda x: objective.final_cost(horizon, x).sum())

@@ -20,8 +20,8 @@ from jsdectrl.errors import Status
 from jsdectrl.model.checks import as_floats, as_scalar, concrete
 from jsdectrl.model.hawkes.drift import without_rhythm
 from jsdectrl.model.problem import Problem, check_problem
-from jsdectrl.model.schedule import Time, misfit
-from jsdectrl.numerics.compiling import adjustable_jit
+from jsdectrl.model.schedule import Time, is_plain_function, misfit
+from jsdectrl.numerics.compiling import Effort, compiled, with_compiled_gradient
 from jsdectrl.numerics.curves import Curve
 from jsdectrl.numerics.loops import without_derivative
 
@@ -31,6 +31,8 @@ Tolerance = Float[Array, ""] | None
 _DOUBTFUL, _UNUSABLE = 0.015, 0.15
 _MOST_MISFIT = 0.02
 _ROUGH_NODES = 64
+# Up to a policy of this size, optimised code would take some tens of solves to repay its compiling.
+_MOST_QUICK_ENTRIES = 2**19
 
 
 def solve(
@@ -79,7 +81,7 @@ def hjb_policy(problem: Problem, method: str = "auto", nodes: int | None = None)
 
 def plan(problem: Problem, method: Method, start: Time) -> Plan:
     """The pure core of `solve`, from time `start` on, with `problem.x0` as the state then."""
-    solution = _solution(problem, method, start, None, False)
+    solution = _run(problem, method, start, None, False)
     return Plan(solution.value, solution.policy, solution.status)
 
 
@@ -89,14 +91,24 @@ def _solved(
     check_problem(problem)
     chosen = choose_method(problem, method, nodes)
     tolerance = None if tolerance is None else as_scalar("tolerance", tolerance, "positive")
-    found = _solution(problem, chosen, start := as_floats(0.0), tolerance, assess)
+    found = _run(problem, chosen, start := as_floats(0.0), tolerance, assess)
     # A model of the user's own need not tell its rates.
     if chosen.stiff is False and concrete(found.status) == Status.OUT_OF_STEPS:
-        return _solution(problem, chosen._replace(stiff=True), start, tolerance, assess)
+        return _run(problem, chosen._replace(stiff=True), start, tolerance, assess)
     return found
 
 
-@adjustable_jit
+def _run(problem: Problem, method: Method, *rest: Any) -> Solution:
+    arguments = problem, method, *rest
+    entries = problem.users ** (1 + (method.name == "dense")) * method.nodes
+    small = entries <= _MOST_QUICK_ENTRIES and not method.stiff and problem.bounds is None
+    effort = Effort.QUICK if small else Effort.WHOLE_MACHINE
+    # The sparse solver keeps its forward mode, and a plain function may hide what is perturbed.
+    if small and method.name == "dense" and not any(map(is_plain_function, problem.varying)):
+        return with_compiled_gradient(_solution, effort, *arguments)
+    return compiled(_solution, effort)(*arguments)
+
+
 def _solution(
     problem: Problem, method: Method, start: Time, tolerance: Tolerance, assess: bool
 ) -> Solution:

@@ -1,7 +1,7 @@
 """Compare policies' costs on common random numbers."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -12,7 +12,6 @@ from jaxtyping import PRNGKeyArray
 
 from jsdectrl.baselines.registry import BASELINES, NAMES, make_policy
 from jsdectrl.baselines.searched import without_curve
-from jsdectrl.control.solve import hjb_policy
 from jsdectrl.errors import InputError, naming
 from jsdectrl.experiments.cost_table import CostSummary, cost_table, simulation_warnings, summarize
 from jsdectrl.model.checks import as_count, as_key, check_choice
@@ -20,9 +19,10 @@ from jsdectrl.model.policy import Policy, PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
 from jsdectrl.simulation.batches import run_paths
-from jsdectrl.simulation.resolution import Steps, choose_resolution, refined
+from jsdectrl.simulation.ensemble import simulate_each
+from jsdectrl.simulation.resolution import Steps, choose_resolution
 from jsdectrl.simulation.result import Simulation
-from jsdectrl.simulation.simulate import simulate
+from jsdectrl.simulation.simulate import Method, first_plan, recorded_users
 
 if TYPE_CHECKING:
     import polars as pl
@@ -92,6 +92,7 @@ def compare(
     paths: int = 256,
     steps: Steps = None,
     record: bool | Sequence[int] = False,
+    method: Method = "grid",
     progress: Progress = silent,
 ) -> Comparison:
     """Simulate policies on common random numbers, and compare their costs path by path.
@@ -106,25 +107,16 @@ def compare(
         paths: The number of paths, two or more.
         steps: The number of time steps, as in `simulate`.
         record: The users whose trajectories to keep, or True for all.
+        method: "grid" or "events", as in `simulate`.
         progress: Called as `progress(stage, done, total)`.
     """
     check_problem(problem)
     key, paths = as_key(key), as_count("paths", paths, 2)
-    resolution, fresh = choose_resolution(problem, steps), evaluation_key(key)
-    given, bare, simulations = _checked(policies), {}, {}
+    plan = first_plan(problem, method, steps)
+    recorded = recorded_users(record, problem.users, paths * (plan.steps + 1))
     built, seconds = build_policies(problem, policies, key, progress)
-    for name in sorted(given, key=lambda name: isinstance(given[name], str)):
-        with naming(name):
-            bare[name] = without_curve(built[name])
-            # All take the steps that the hardest needs, and so share their noise.
-            resolution = refined(problem, bare[name], resolution)
-    for done, name in enumerate(given):
-        progress("Comparing policies", done, len(given))
-        with naming(name):
-            simulations[name] = simulate(
-                problem, bare[name], key=fresh, paths=paths, steps=resolution, record=record
-            )
-    progress("Comparing policies", len(given), len(given))
+    bare, fresh = {name: without_curve(own) for name, own in built.items()}, evaluation_key(key)
+    simulations = simulate_each(problem, bare, fresh, paths, plan, recorded, progress)
     return Comparison(problem.users, built, simulations, seconds, simulation_warnings(simulations))
 
 
@@ -133,7 +125,6 @@ def build_policies(
     policies: Mapping[str, PolicyLike | str],
     key: PRNGKeyArray,
     progress: Progress,
-    solver: Callable[[Problem], Policy] = hjb_policy,
 ) -> tuple[dict[str, Policy], dict[str, float]]:
     """Each policy, and the seconds for each one that had to be computed."""
     given, built, seconds = _checked(policies), {}, {}
@@ -142,11 +133,7 @@ def build_policies(
         with naming(name):
             policy, start = given[name], time.perf_counter()
             if isinstance(policy, str):
-                policy = (
-                    solver(problem)
-                    if policy == "hjb"
-                    else make_policy(policy, problem, key, progress)
-                )
+                policy = make_policy(policy, problem, key, progress)
                 jax.block_until_ready(policy)
                 seconds[name] = time.perf_counter() - start
             elif any(isinstance(other, str) and other in BASELINES for other in given.values()):

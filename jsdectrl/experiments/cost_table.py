@@ -11,7 +11,6 @@ from scipy.special import stdtrit
 from jsdectrl.baselines.searched import Searched
 from jsdectrl.errors import Status
 from jsdectrl.model.policy import Policy
-from jsdectrl.simulation.outcome import Outcome
 from jsdectrl.simulation.result import Simulation
 
 _FEW_PATHS = 0.02
@@ -49,7 +48,7 @@ class CostSummary(TypedDict):
 
 
 def summarize(
-    simulations: Mapping[str, Simulation | Outcome],
+    simulations: Mapping[str, Simulation],
     users: int,
     policies: Mapping[str, Policy],
     seconds: Mapping[str, float],
@@ -58,12 +57,11 @@ def summarize(
     totals = {name: np.asarray(one.cost, np.float64) / users for name, one in simulations.items()}
     best = min(totals.values(), key=np.mean)
 
-    def row(name: str, simulation: Simulation | Outcome) -> CostSummary:
+    def row(name: str, simulation: Simulation) -> CostSummary:
         costs, policy = totals[name], policies[name]
         gaps, paths = costs - best, len(costs)
         margin = stdtrit(paths - 1, 0.975) * _deviation(gaps) / np.sqrt(paths)
-        scatter = simulation.scatter / users if isinstance(simulation, Outcome) else 0.0
-        q05, median, q95 = np.quantile(costs + scatter, [0.05, 0.5, 0.95]).tolist()
+        q05, median, q95 = np.quantile(costs, [0.05, 0.5, 0.95]).tolist()
         rollouts = 0 if name in seconds else None
         return CostSummary(
             cost=float(costs.mean()),
@@ -119,7 +117,7 @@ def _padded(cells: list[str], left: bool) -> list[str]:
     return [cell + gap if left else gap + cell for cell, gap in zip(cells, gaps, strict=True)]
 
 
-def simulation_warnings(simulations: Mapping[str, Simulation | Outcome]) -> tuple[str, ...]:
+def simulation_warnings(simulations: Mapping[str, Simulation]) -> tuple[str, ...]:
     """A sentence for each mean that few paths carry or steps bias, and for floors often met."""
     found = []
     for name, simulation in simulations.items():

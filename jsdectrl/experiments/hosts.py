@@ -1,19 +1,23 @@
 """Several processes, on one host or many, that share a sweep."""
 
+import hashlib
 import os
 import re
 import socket
 import sys
-from collections.abc import Sequence
-from typing import Any
+from itertools import count
+from pathlib import Path
 
 import jax
 import numpy as np
+import platformdirs
+from filelock import BaseFileLock, FileLock, Timeout
 from jax.experimental import multihost_utils
 
 from jsdectrl.errors import InputError
 
-_WAIT_MILLISECONDS = 300_000
+_CLAIMS: list[BaseFileLock] = []
+"""Held until the process ends."""
 
 
 def join(coordinator: str | None, processes: int | None, process: int | None) -> None:
@@ -42,6 +46,7 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
     sys.stdout.flush()
     sys.stdout = os.fdopen(os.dup(1), "w", 1, sys.stdout.encoding, sys.stdout.errors)
     os.dup2(2, 1)
+    place, rank = _claim_place(coordinator or "")
     jax.distributed.initialize(
         coordinator,
         processes,
@@ -49,31 +54,37 @@ def join(coordinator: str | None, processes: int | None, process: int | None) ->
         coordinator_bind_address=coordinator,
         cluster_detection_method="deactivate",
     )
-    own = own_device(_places(processes, process), process)
-    for setting in "jax_cuda_visible_devices", "jax_rocm_visible_devices":
-        if own is not None and jax.config.values[setting] == "all":
-            jax.config.update(setting, str(own))
+    # All have claimed theirs by now. Each would otherwise take most of the memory of every device.
+    if rank or _is_claimed(place, 1):
+        for setting in "jax_cuda_visible_devices", "jax_rocm_visible_devices":
+            if jax.config.values[setting] == "all":
+                jax.config.update(setting, str(rank))
 
 
-def own_device(places: Sequence[str], process: int) -> int | None:
-    """Its rank among the processes that see the same devices, or None if it has them to itself.
+def _claim_place(coordinator: str) -> tuple[Path, int]:
+    """A name for this run's processes that see the same devices, and this one's rank among them.
 
-    Each would otherwise claim most of the memory of every one.
+    They count themselves by file locks, as JAX can exchange nothing before it starts a backend.
     """
-    rivals = [other for other, place in enumerate(places) if place == places[process]]
-    return rivals.index(process) if len(rivals) > 1 else None
-
-
-def _places(processes: int, process: int) -> list[str]:
-    """Each process's host and the devices that it was given."""
-    # JAX's public ways to exchange values start the backend, which is too late.
-    from jax._src.distributed import global_state
-
-    store: Any = global_state.client
     given = (os.environ.get(f"{maker}_VISIBLE_DEVICES", "all") for maker in ("CUDA", "HIP", "ROCR"))
-    store.key_value_set(f"jsdectrl/place/{process}", " ".join([socket.gethostname(), *given]))
-    keys = (f"jsdectrl/place/{other}" for other in range(processes))
-    return [store.blocking_key_value_get(key, _WAIT_MILLISECONDS) for key in keys]
+    name = hashlib.sha256(" ".join([coordinator, socket.gethostname(), *given]).encode())
+    folder = platformdirs.user_cache_path("jsdectrl", appauthor=False, ensure_exists=True)
+    place = folder / f"devices-{name.hexdigest()[:16]}"
+    return place, next(rank for rank in count() if not _is_claimed(place, rank, _CLAIMS))
+
+
+def _is_claimed(place: Path, rank: int, keep: list[BaseFileLock] | None = None) -> bool:
+    """Whether another holds the rank. If not, and given `keep`, this process now does."""
+    lock = FileLock(f"{place}-{rank}.lock")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        return True
+    if keep is None:
+        lock.release()
+    else:
+        keep.append(lock)
+    return False
 
 
 def gather(text: str) -> list[str]:

@@ -26,7 +26,8 @@ from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Vector
 from jsdectrl.model.schedule import Time
 from jsdectrl.simulation.batches import run_paths
-from jsdectrl.simulation.resolution import Resolution, refined
+from jsdectrl.simulation.grid import Resolution
+from jsdectrl.simulation.resolution import refined
 from jsdectrl.simulation.result import Simulation
 
 # A batch is what a kill loses, so it stays short: in cases, and in users × steps × paths.

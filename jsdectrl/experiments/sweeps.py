@@ -25,7 +25,8 @@ from jsdectrl.io.scenarios.scenario import Scenario
 from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress, silent
-from jsdectrl.simulation.resolution import Resolution, choose_resolution
+from jsdectrl.simulation.grid import Resolution
+from jsdectrl.simulation.resolution import choose_resolution
 
 NAME = "sweep.jsonl"
 

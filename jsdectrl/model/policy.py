@@ -2,19 +2,21 @@
 
 import abc
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_key
+from jsdectrl.model.checks import as_key, untraceable
 from jsdectrl.model.process import Posts, Vector
 from jsdectrl.model.schedule import Time
+from jsdectrl.numerics.host import placed
 
 
 class Policy(eqx.Module):
@@ -32,9 +34,6 @@ class Policy(eqx.Module):
     sees_posts: ClassVar[bool] = False
     """If so, it is a `PostsPolicy`."""
 
-    linear: ClassVar[bool] = False
-    """If so, it is a table of gains and offsets, and has no memory."""
-
     def __check_init__(self) -> None:
         if type(self).__call__ is Policy.__call__ and type(self).act is Policy.act:
             raise TypeError(f"{type(self).__name__} must define __call__ or act.")
@@ -43,6 +42,12 @@ class Policy(eqx.Module):
     def stochastic(self) -> bool:
         """Whether it takes a key in each step: by default, if it defines `draw`."""
         return type(self).draw is not Policy.draw
+
+    @property
+    def memoryless(self) -> bool:
+        """Whether the control is a function of the time and the state alone."""
+        own = type(self)
+        return own.begin is Policy.begin and own.observe is Policy.observe and not self.stochastic
 
     def __call__(self, t: Time, x: Vector) -> Vector:
         """The control at time t in state x, with nothing remembered."""
@@ -67,10 +72,6 @@ class Policy(eqx.Module):
     def act(self, memory: PyTree, t: Time, x: Vector) -> Vector:
         """The control at time t in state x."""
         return self(t, x)
-
-    def own_feedback(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        """If `u_i = −(gain_i x_i + offset_i)`, both at these times, for a policy in NumPy."""
-        return None
 
     def without_planning(self) -> "Policy":
         """A like policy that solves nothing as it runs, for estimating the step error."""
@@ -114,11 +115,6 @@ class PostsPolicy(Policy):
 
 
 class _Idle(Policy):
-    linear: ClassVar[bool] = True
-
-    def own_feedback(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.zeros((len(times), 1)), np.zeros((len(times), 1))
-
     def __call__(self, t: Time, x: Vector) -> Vector:
         return jnp.zeros_like(x)
 
@@ -160,6 +156,43 @@ class _Observing(Policy):
         return memory | {name: value for name, value in seen.items() if name in self.takes}
 
 
+class _OneOf(Policy):
+    """Whichever of some memoryless policies an array picks, so that one program serves them all."""
+
+    policies: tuple[Policy, ...]
+    index: Int[Array, ""]
+
+    def with_scales(self, memory: PyTree, excitation: tuple[Vector, ...]) -> PyTree:
+        return excitation
+
+    def act(self, memory: PyTree, t: Time, x: Vector) -> Vector:
+        def control(policy: Policy) -> Vector:
+            seen = None if memory is None else policy.with_scales(None, memory)
+            return checked_control(policy, seen, t, x)
+
+        return jax.lax.switch(self.index, [partial(control, policy) for policy in self.policies])
+
+
+def sharing_a_program(policies: Mapping[str, Policy]) -> dict[str, Policy]:
+    """Equal policies, of which all the memoryless ones have one structure and so compile once."""
+    forms = {name: structure(policy) for name, policy in policies.items() if policy.memoryless}
+    branches = {form: policies[name] for name, form in forms.items()}
+    if len(branches) < 2:
+        return dict(policies)
+
+    def picked(name: str) -> Policy:
+        own = branches | {forms[name]: policies[name]}
+        return _OneOf(tuple(own.values()), placed(np.int32(list(own).index(forms[name]))))
+
+    return {name: picked(name) if name in forms else policy for name, policy in policies.items()}
+
+
+def structure(tree: object) -> Hashable:
+    """All that a compiled program depends on: equal for trees that differ only in their numbers."""
+    leaves, nodes = jax.tree.flatten(tree)
+    return nodes, *((x.shape, x.dtype) if eqx.is_array(x) else id(x) for x in leaves)
+
+
 PolicyLike = Policy | Callable[..., ArrayLike] | None
 
 
@@ -185,6 +218,15 @@ def as_policy(policy: PolicyLike) -> Policy:
     return _Observing(policy, takes) if takes else _Plain(policy)
 
 
-def is_idle(policy: Policy) -> bool:
-    """Whether it is the policy that None stands for."""
-    return isinstance(policy, _Idle)
+def checked_control(policy: Policy, memory: PyTree, t: Time, x: Vector) -> Vector:
+    """What the policy asks for, with one entry a user."""
+    try:
+        u: Any = policy.act(memory, t, x)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise untraceable("The policy") from error
+    if u is None or jnp.shape(u) not in ((), x.shape):
+        raise InputError(
+            f"The policy returned {'None' if u is None else f'shape {jnp.shape(u)}'}. It must "
+            f"return one number, or one for each of the {len(x)} users."
+        )
+    return jnp.broadcast_to(u, x.shape).astype(x.dtype)

@@ -42,6 +42,8 @@ class Step(NamedTuple):
     """0 for the users who cannot post, as they are not born yet."""
     observed: bool = False
     """Whether the kick must tell its `posts`."""
+    bursts: bool = True
+    """Whether several generations of events may matter within the step. See `Pace.calm_step`."""
 
     @property
     def time(self) -> Float[Array, ""]:
@@ -104,6 +106,8 @@ class Pace(NamedTuple):
     """The decay of the events' excitation, which a step need not resolve."""
     branching: float = 0.0
     """Roughly, the children of one event."""
+    calm_step: float = 0.0
+    """The longest step in which the children of its own events can wait for the next step."""
 
 
 class Operator(Protocol):

@@ -92,6 +92,11 @@ def as_varying(name: str, value: Any, users: int | None, sign: Sign = "any") -> 
     return function
 
 
+def is_plain_function(value: Varying) -> bool:
+    """Whether it is a function that is no tree of arrays, and so may close over anything."""
+    return isinstance(value, _Function)
+
+
 def at(value: Varying, t: Time) -> Float[Array, " #users"]:
     """The parameter at time t."""
     return value(t) if callable(value) else value

@@ -1,42 +1,94 @@
-"""Let a small program that runs only a few times skip LLVM's optimisations."""
+"""Compile a function with the XLA options that suit the size of its work.
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import wraps
+Options reach only an outermost `jit`. Under a caller's own `jit` or `grad`, JAX's defaults hold.
+"""
+
+from collections.abc import Callable
+from enum import Enum
+from functools import cache
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
+from jax.core import Tracer
+from jax.extend.core import get_opaque_trace_state
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_UNOPTIMISED = ContextVar("unoptimised", default=False)
+
+class Effort(Enum):
+    """Options for a CPU. Other devices take none."""
+
+    QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+    """For loops over small arrays: it compiles in a fifth of the time."""
+    WHOLE_MACHINE = (("xla_cpu_prefer_vector_width", 512),)
+    ONE_CORE = (
+        *WHOLE_MACHINE,
+        ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+        ("xla_cpu_enable_concurrency_optimized_scheduler", False),
+    )
+    """For a program of which each core runs its own call."""
 
 
-@contextmanager
-def unoptimised(wanted: bool = True) -> Iterator[None]:
-    """Within it, `adjustable_jit` compiles twice as fast for a CPU, and runs 3 to 8 times slower.
+def platform() -> str:
+    """That of the device on which JAX computes now."""
+    device = jax.default_device.value
+    return getattr(device, "platform", device) or jax.default_backend()
 
-    The block may not call such a function under another `jit`.
+
+def is_transformed() -> bool:
+    """Whether the caller is within any `jit`, `vmap` or `grad`, whatever its arguments are."""
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return now != get_opaque_trace_state()
+
+
+def compiled(function: Function, effort: Effort) -> Function:
+    """`equinox.filter_jit(function)`, with the options wherever JAX takes them."""
+    return _jitted(function, None if is_transformed() or platform() != "cpu" else effort)
+
+
+def with_compiled_gradient(function: Callable[..., Any], effort: Effort, *arguments: Any) -> Any:
+    """`compiled(function, effort)(*arguments)`, which keeps its options under a bare `grad` too.
+
+    The value then comes from the program of a direct call, and the gradient from one more.
     """
-    token = _UNOPTIMISED.set(wanted and jax.default_backend() == "cpu")
-    try:
-        yield
-    finally:
-        _UNOPTIMISED.reset(token)
+    traced = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Tracer)]
+    if not traced or any(leaf.to_concrete_value() is None for leaf in traced):
+        return compiled(function, effort)(*arguments)
+    call = eqx.filter_custom_vjp(lambda arguments: compiled(function, effort)(*arguments))
+    call.def_fwd(lambda _, arguments: (compiled(function, effort)(*arguments), None))
+
+    @call.def_bwd
+    def _(_: None, cotangents: Any, perturbed: Any, arguments: tuple) -> tuple:
+        varied, fixed = eqx.partition(arguments, perturbed)
+        return compiled(_pulled_back, effort)(function, varied, fixed, cotangents)
+
+    return call(arguments)
 
 
-def adjustable_jit(function: Function) -> Function:
-    """`equinox.filter_jit`, which heeds `unoptimised`."""
-    usual = eqx.filter_jit(function)
-    quick = eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": 0})  # pyright: ignore
+def _pulled_back(function: Callable[..., Any], varied: Any, fixed: Any, cotangents: Any) -> Any:
+    """The cotangents of the varied arguments. An output without one is not computed."""
 
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        if not _UNOPTIMISED.get():
-            return usual(*arguments)
-        with unoptimised(False):  # Only the outermost `jit` takes options.
-            return quick(*arguments)
+    def product(varied: Any) -> Any:
+        pairs = cotangents, function(*eqx.combine(varied, fixed))
+        terms = jax.tree.map(
+            lambda one, other: 0.0 if one is None else jnp.sum(one * other),
+            *pairs,
+            is_leaf=lambda leaf: leaf is None,
+        )
+        return sum(jax.tree.leaves(terms))
 
-    return call  # pyright: ignore[reportReturnType]
+    return jax.grad(product)(varied)
+
+
+@cache
+def _jitted(function: Callable[..., Any], effort: Effort | None) -> Any:
+    options = dict(filter(_is_known, effort.value)) if effort else None
+    return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore
+
+
+def _is_known(option: tuple[str, object]) -> bool:
+    """The older code generator went with JAX 0.10, and XLA refuses an option that it lacks."""
+    return option[0] != "xla_cpu_use_fusion_emitters" or jax.__version_info__ < (0, 11)

@@ -13,9 +13,7 @@ import jax.numpy as jnp
 from jax.core import eval_jaxpr
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Bool, Shaped
-
-from jsdectrl.numerics.poisson import COUNTS
+from jaxtyping import Array, Bool, Float, Shaped
 
 State = TypeVar("State")
 
@@ -72,6 +70,7 @@ def bounded_while(
     return loop([test_values, body_values], state)
 
 
+COUNTS = "counts"
 keep_counts = jax.checkpoint_policies.save_only_these_names(COUNTS)
 """The checkpoint policy that stores Poisson counts, which are slow to draw again."""
 
@@ -88,6 +87,15 @@ def batch_max(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
 @batch_max.def_vmap
 def _batch_max_batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
     return batch_max(jnp.max(value)), False
+
+
+def materialised(compute: Callable[[], Array], witness: Float[Array, ""]) -> Array:
+    """`compute()`, written to memory before anything reads it. The witness is any number at hand.
+
+    XLA's CPU compiler would compute it again inside each loop that reads it. It fuses through
+    `optimization_barrier`, but not through a conditional.
+    """
+    return jax.lax.cond(jnp.isnan(witness), lambda: compute() * jnp.nan, compute)
 
 
 def without_derivative(compute: Callable[[], State]) -> State:

@@ -1,54 +1,69 @@
-"""Adaptive integration, by default by Dormand and Prince (1980), with no call to the host."""
+"""Adaptive integration, by default by Dormand and Prince (1980), with no call to the host.
+
+Diffrax's solver and controller are stepped from here. `diffeqsolve` checks its arguments with
+callbacks, which would stop the compilation cache and export to GPUs.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jsdectrl.numerics.repeat import repeat
 from jsdectrl.numerics.stiff import ExponentialExtrapolation
 
 MOST_STEPS = 2**15
 _MOST_STIFF_STEPS = 2**10
-_CHECKPOINTS = 32
 
-Field = Callable[[Float[Array, ""], PyTree], PyTree]
+Scalar = Float[Array, ""]
+Field = Callable[[Scalar, PyTree], PyTree]
 Integrated = tuple[PyTree, PyTree, Bool[Array, ""]]
 """What was kept at each node, the whole state at the last, and whether the solver reached it."""
 
 
-class _EvenSaves(diffrax.RecursiveCheckpointAdjoint):
-    """Diffrax checks its save times with a callback, which stops caching and export.
+class _Progress(NamedTuple):
+    """A solve from time 0 to 1, after some steps."""
 
-    Handing the loop the same times afresh leaves that check unused, and JAX drops it.
-    """
-
-    def loop(self, *, saveat: Any, **others: Any) -> Any:  # pyright: ignore
-        kept, last = saveat.subs
-        fresh = diffrax.SubSaveAt(ts=jnp.linspace(0, 1, len(kept.ts)), fn=kept.fn)
-        return super().loop(saveat=diffrax.SaveAt(subs=[fresh, last]), **others)
-
-
-class _FirstStepInArguments(diffrax.PIDController):
-    """Diffrax checks a traced `dt0` with a callback too."""
-
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, _: Any, args: Any, *rest: Any) -> Any:  # pyright: ignore
-        return super().init(terms, t0, t1, y0, args, args, *rest)
+    t: Scalar
+    y: PyTree
+    proposed: Scalar
+    """The end of the next step."""
+    steps: Int[Array, ""]
+    control: PyTree
+    last: PyTree
+    """The start of the last accepted step and its dense output, if those are kept."""
 
 
+# Diffrax combines its stages by products, which a GPU would round to three digits.
+@jax.default_matmul_precision("highest")
 def integrate(
     field: Field, start: PyTree, nodes: int, keep: Callable[[PyTree], PyTree], tolerance: Array
 ) -> Integrated:
     """Solve a smooth equation from time 0 to 1, and interpolate `keep(y)` at `nodes` even times."""
-    kept = diffrax.SubSaveAt(ts=jnp.linspace(0, 1, nodes), fn=lambda t, y, _: keep(y))
-    saves = diffrax.SaveAt(subs=[kept, diffrax.SubSaveAt(t1=True)])
-    adjoint = _EvenSaves(_CHECKPOINTS)
-    (kept, last), finished = _solve(field, start, 0.01, tolerance, saveat=saves, adjoint=adjoint)
-    return kept, jax.tree.map(lambda part: part[0], last), finished
+    solver, kept = _dopri5(), keep(start)
+    stages = jax.tree.map(lambda part: jnp.zeros((len(solver.tableau.b_sol), *part.shape)), kept)
+
+    def dense_output(found: dict) -> dict:
+        return {"y0": keep(found["y0"]), "y1": keep(found["y1"]), "k": jax.vmap(keep)(found["k"])}
+
+    first, advance = _stepper(field, start, 0.01, tolerance, solver, MOST_STEPS, dense_output)
+
+    @jax.checkpoint
+    def to_node(now: _Progress, node: Scalar) -> tuple[_Progress, PyTree]:
+        now = advance(now, node)
+        return now, solver.interpolation_cls(t0=now.last[0], t1=now.t, **now.last[1]).evaluate(node)
+
+    first = first._replace(last=(first.t - 1, {"y0": kept, "y1": kept, "k": stages}))
+    end, kept = jax.lax.scan(to_node, first, np.linspace(0, 1, nodes, dtype=first.t.dtype))
+    return kept, end.y, end.t >= 1
 
 
+@jax.default_matmul_precision("highest")
 def integrate_through(
     field: Field,
     start: PyTree,
@@ -68,12 +83,10 @@ def integrate_through(
         rate: The equation's fastest rate in a state, for the first step. None for a Riccati
             equation that is too stiff for that, which `ExponentialExtrapolation` then solves.
     """
-    options: dict[str, Any] = {"adjoint": diffrax.RecursiveCheckpointAdjoint(_CHECKPOINTS // 4)}
-    if rate is None:
-        options |= {"solver": ExponentialExtrapolation(), "max_steps": _MOST_STIFF_STEPS}
+    method = (_dopri5(), MOST_STEPS) if rate else (ExponentialExtrapolation(), _MOST_STIFF_STEPS)
 
     @jax.checkpoint
-    def advance(state: tuple[PyTree, Array], interval: Array) -> tuple[tuple, PyTree]:
+    def to_node(state: tuple[PyTree, Array], interval: Array) -> tuple[tuple, PyTree]:
         # After a failure the intervals are empty, and take one step each.
         y, finished = state
         span = jnp.where(finished, interval[1] - interval[0], 0)
@@ -82,43 +95,59 @@ def integrate_through(
             rates = field(interval[0] + share * span, y)
             return jax.tree.map(lambda part: jnp.abs(span) * part, rates)
 
-        first = 1.0 if rate is None else 1 / jnp.maximum(jnp.abs(span) * rate(y), 1)
-        ends, reached = _solve(local, y, jax.lax.stop_gradient(first), tolerance, **options)
-        y = jax.tree.map(lambda part: jnp.where(reached, part[0], 0), ends)
-        return (y, finished & reached), keep(y)
+        length = 1.0 if rate is None else 1 / jnp.maximum(jnp.abs(span) * rate(y), 1)
+        first, advance = _stepper(local, y, length, tolerance, *method)
+        end = advance(first, 1.0)
+        y = jax.tree.map(lambda part: jnp.where(end.t >= 1, part, 0), end.y)
+        return (y, finished & (end.t >= 1)), keep(y)
 
     intervals = jnp.stack([jnp.append(times[0], times[:-1]), times], axis=1)
-    (last, finished), kept = jax.lax.scan(advance, (start, jnp.array(True)), intervals)
+    (last, finished), kept = jax.lax.scan(to_node, (start, jnp.array(True)), intervals)
     return kept, last, finished
 
 
-# Diffrax interpolates between its steps by products, which a GPU would round to three digits.
-@jax.default_matmul_precision("highest")
-def _solve(
-    field: Field, start: PyTree, first_step: Array | float, tolerance: Array, **options: Any
-) -> tuple[Any, Bool[Array, ""]]:
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y)),
-        t0=0.0,
-        t1=1.0,
-        dt0=1.0,
-        y0=start,
-        args=jnp.asarray(first_step, float),
-        stepsize_controller=_FirstStepInArguments(tolerance, tolerance / 100, norm=_worst_part),
-        throw=False,
-        **{"solver": diffrax.Dopri5(), "max_steps": MOST_STEPS} | options,
-    )
-    return solution.ys, jnp.asarray(solution.result == diffrax.RESULTS.successful)
+def _dopri5() -> diffrax.Dopri5:
+    return diffrax.Dopri5(scan_kind="bounded")
 
 
-def materialised(compute: Callable[[], Array], witness: Float[Array, ""]) -> Array:
-    """`compute()`, written to memory before anything reads it. It is NaN if the witness is.
+def _stepper(
+    field: Field,
+    start: PyTree,
+    length: Scalar | float,
+    tolerance: Array,
+    solver: Any,
+    most_steps: int,
+    dense_output: Callable[[dict], PyTree] | None = None,
+) -> tuple[_Progress, Callable[[_Progress, Any], _Progress]]:
+    """The start of a solve, and the function that takes steps until it has passed some time."""
+    term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
+    controller = diffrax.PIDController(tolerance, tolerance / 100, norm=_worst_part)
+    zero, order = jnp.zeros(()), solver.error_order(term)
+    length = jax.lax.stop_gradient(zero + length)
+    proposed, control = controller.init(term, zero, 1.0, start, length, None, solver.func, order)
+    memory = solver.init(term, zero, proposed, start, None)
 
-    XLA's CPU compiler would compute it again inside each loop that reads it. It fuses through
-    `optimization_barrier`, but not through a conditional.
-    """
-    like = jax.eval_shape(compute)
-    return jax.lax.cond(jnp.isnan(witness), lambda: jnp.full_like(like, jnp.nan), compute)
+    def attempt(now: _Progress) -> _Progress:
+        # A sliver before the end would only add rounding.
+        end, (memory, control) = jnp.where(now.proposed > 1 - 1e-6, 1, now.proposed), now.control
+        y, error, dense, later, _ = solver.step(term, now.t, end, now.y, None, memory, False)
+        error = jax.tree.map(lambda part: jnp.where(jnp.isnan(part), jnp.inf, part), error)
+        judged = jax.lax.stop_gradient((now.t, end, now.y, y, None, error))
+        accepted, t, proposed, _, control, _ = controller.adapt_step_size(*judged, order, control)
+        new = y, later, dense_output and (now.t, dense_output(dense))
+        y, memory, last = jax.tree.map(partial(jnp.where, accepted), new, (now.y, memory, now.last))
+        return _Progress(t, y, proposed, now.steps + 1, (memory, control), last)
+
+    def advance(now: _Progress, until: Any) -> _Progress:
+        def is_short(now: _Progress) -> Bool[Array, ""]:
+            return (now.t < until) & (now.steps < most_steps)
+
+        def body(now: _Progress) -> tuple[_Progress, Bool[Array, ""]]:
+            return (new := attempt(now)), is_short(new)
+
+        return repeat(body, now, is_short(now))
+
+    return _Progress(zero, start, proposed, jnp.array(0), (memory, control), None), advance
 
 
 def _worst_part(errors: PyTree) -> Float[Array, ""]:

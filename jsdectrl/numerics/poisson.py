@@ -3,47 +3,54 @@
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jsdectrl.numerics.loops import COUNTS, batch_max
 from jsdectrl.numerics.noise import Noise, normal_quantile
-
-COUNTS = "counts"
-"""The name by which a checkpoint can keep the counts, rather than draw them again."""
+from jsdectrl.numerics.sparse import IN_BOUNDS, taken
 
 _FEW_TERMS = 7
 _MANY_TERMS = 30
 _LARGE_MEAN = 9.0
+_MORE = 2.0**64
+"""Stands for a count that the terms did not reach."""
 _BATCHES, _LEAST_BATCH = 8, 64
 
 
-def poisson(noise: Noise, mean: Float[Array, "rows paths"]) -> Float[Array, "rows paths"]:
+def poisson(
+    noise: Noise, mean: Float[Array, "rows paths"], numbers: Int[Array, " rows"] | None = None
+) -> Float[Array, "rows paths"]:
     """Invert the upper tail of the Poisson law at `noise.uniform`. No count is cut off.
 
     Up to a mean of 9 the terms are summed. Above it an expansion around the normal law takes over,
-    whose distribution function is within 1e-4 of Poisson's.
+    whose distribution function is within 1e-4 of Poisson's. `numbers` are the rows of the noise.
     """
     mean = jax.lax.stop_gradient(mean)
     if noise.mean_field:
         return mean + jnp.sqrt(mean) * noise.displacement(len(mean))
-    size, counts = len(mean), _summed(noise.uniform(len(mean)), mean, _FEW_TERMS)
+    size = len(mean)
+    counts = _summed(noise.uniform(size if numbers is None else numbers), mean, _FEW_TERMS)
     batch = max(size // _BATCHES, min(size, _LEAST_BATCH))
 
-    def with_large_counts() -> Array:
-        """Draw again the rows that need more terms, so that a few hubs do not slow all."""
-        short = jnp.max(counts, axis=1) >= _FEW_TERMS
-        (order,) = jnp.nonzero(short, size=size, fill_value=0)
+    def mend(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Draw again some rows that need more terms, so that a few hubs do not slow all."""
+        counts, totals = state
+        rows = jax.lax.top_k(totals, batch)[1]
+        uniform, means = (
+            noise.uniform(rows if numbers is None else numbers[rows]),
+            taken(mean, rows),
+        )
+        summed = _summed(uniform, means, _MANY_TERMS)
+        mended = jnp.where(summed == _MORE, _expanded(uniform, means), summed)
+        return counts.at[rows].set(mended, **IN_BOUNDS), totals.at[rows].set(-1, **IN_BOUNDS)
 
-        def mend(number: Array, counts: Array) -> Array:
-            rows = jax.lax.dynamic_slice_in_dim(order, number * batch, batch)
-            uniform, means = noise.uniform(rows), mean[rows]
-            summed = _summed(uniform, means, _MANY_TERMS)
-            large = (means > _LARGE_MEAN) | (summed == _MANY_TERMS)
-            return counts.at[rows].set(jnp.where(large, _expanded(uniform, means), summed))
+    def is_short(state: tuple[Array, Array]) -> Array:
+        return batch_max(state[1].max() >= _MORE)
 
-        return jax.lax.fori_loop(0, -(-short.sum() // batch), mend, counts)
-
-    few = jnp.max(counts) < _FEW_TERMS
-    return checkpoint_name(jax.lax.cond(few, lambda: counts, with_large_counts), COUNTS)
+    # A product, since XLA's CPU reductions are five times slower.
+    totals = jnp.matmul(counts, jnp.ones(counts.shape[1], counts.dtype), precision="highest")
+    counts = jax.lax.while_loop(is_short, mend, (counts, totals))[0]
+    return checkpoint_name(counts, COUNTS)
 
 
 def _summed(uniform: Array, mean: Array, terms: int) -> Array:
@@ -51,11 +58,11 @@ def _summed(uniform: Array, mean: Array, terms: int) -> Array:
     # A series keeps the digits of a rare event at a third of the cost of expm1.
     series = mean * (1 - mean * (1 / 2 - mean * (1 / 6 - mean * (1 / 24 - mean * (1 / 120)))))
     tail = jnp.where(mean < 0.1, series, 1 - term)
-    for k in range(1, terms + 1):
-        counts = counts + (uniform < tail)
+    for k in range(1, terms):
+        counts = jnp.where(uniform < tail, k, counts)
         term = term * (mean * (1 / k))
         tail = tail - term
-    return jnp.where(mean > _LARGE_MEAN, terms, counts)
+    return jnp.where((uniform < tail) | (mean > _LARGE_MEAN), _MORE, counts)
 
 
 def _expanded(uniform: Array, mean: Array) -> Array:

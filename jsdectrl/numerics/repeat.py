@@ -162,8 +162,11 @@ def _differentiate(arguments: tuple, tangents: tuple, **maps: Any) -> tuple[Leav
     return jax.jvp(partial(_apply, **maps), tuple(arguments), tangents)
 
 
-def _batch(arguments: Leaves, axes: list, *, fixed: int, **maps: Linear) -> tuple[Leaves, list]:
-    size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
+def _batch(mapped_axis: Any, arguments: Leaves, axes: list, *, fixed: int, **maps: Linear) -> tuple:
+    if all(axis is None for axis in axes):
+        found = _linear_p.bind(*arguments, fixed=fixed, **maps)
+        return found, [None] * len(found)
+    size = mapped_axis.size
     mapped = map(partial(batching.bdim_at_front, size=size), arguments[fixed:], axes[fixed:])
 
     def batched(linear: Linear) -> Linear:
@@ -182,4 +185,4 @@ _linear_p.def_abstract_eval(_shapes)
 mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
 ad.primitive_jvps[_linear_p] = _differentiate
 ad.primitive_transposes[_linear_p] = _transpose
-batching.primitive_batchers[_linear_p] = _batch
+batching.fancy_primitive_batchers[_linear_p] = _batch

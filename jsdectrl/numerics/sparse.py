@@ -23,6 +23,8 @@ _WIDE = 16
 _NARROW = 8
 MOST_GATHERED = 2**26
 """Off the CPU the product gathers edges × columns, and takes no more than this at once."""
+IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+"""Options of `array.at[...]` that spare it all checks of the indices."""
 
 
 class Pattern(NamedTuple):
@@ -51,6 +53,11 @@ def make_pattern(
 def ranges(starts: Int[np.ndarray, " n"], counts: Int[np.ndarray, " n"]) -> Int[np.ndarray, " sum"]:
     """`arange(start, start + count)` for each start and count, end to end."""
     return np.arange(counts.sum()) + np.repeat(starts - np.cumsum(counts) + counts, counts)
+
+
+def taken(table: Array, rows: Int[Array, " *shape"]) -> Array:
+    """`table[rows]`, for rows that are known to be there."""
+    return table.at[rows].get(**IN_BOUNDS)
 
 
 def product(
@@ -114,17 +121,18 @@ def _transpose(cotangent: Any, weights: Any, x: Any, *indices: Array, transposed
 
 def _along_edges(left: Array, into: Array, right: Array, source: Array) -> Float[Array, " edges"]:
     """For each edge, the product of a row of each. `sum` would first write out edges × columns."""
-    options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-    terms = left.at[into].get(**options) * right.at[source].get(**options)
+    terms = taken(left, into) * taken(right, source)
     # Added slice by slice, the gathers fuse into one loop.
     slices = math.gcd(terms.shape[1], 8 if terms.shape[1] > 64 else 2)
     folded = reduce(jnp.add, jnp.split(terms, slices, axis=1))
     return jnp.matmul(folded, jnp.ones(folded.shape[1], folded.dtype), precision="highest")
 
 
-def _batch(arguments: list[Array], axes: list[Any], *, transposed: bool) -> tuple[Array, int]:
+def _batch(_: Any, arguments: list, axes: list, *, transposed: bool) -> tuple[Array, int | None]:
     weights, x, *indices = arguments
     mapped = [place for place, axis in enumerate(axes) if axis is not None]
+    if not mapped:
+        return _product_p.bind(*arguments, transposed=transposed), None
     if mapped == [1] and x.size < _WIDE * x.shape[axes[1]] * (indices[2].shape[0] - 1):
         x = jnp.moveaxis(x, axes[1], 1)
         return product(Pattern(*indices), weights, x, transposed=transposed), 1
@@ -172,4 +180,4 @@ ad.defjvp(
     *[None] * len(Pattern._fields),
 )
 ad.primitive_transposes[_product_p] = _transpose
-batching.primitive_batchers[_product_p] = _batch
+batching.fancy_primitive_batchers[_product_p] = _batch

@@ -13,22 +13,22 @@ import jax
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# Beyond this, threads mostly wait for the lock.
-_MOST_THREADS = 4
+# JAX keeps these for each thread.
+_SETTINGS: Any = jax.enable_x64, jax.default_device, jax.default_matmul_precision
 
 
 class Workers:
-    """Runs functions in the order given, under the precision and the context of their caller."""
+    """Runs functions in the order given, under the settings of JAX that their caller has."""
 
     def __init__(self, pool: ThreadPoolExecutor) -> None:
         self._pool, self.stopped = pool, Event()
 
     def submit(self, function: Callable[..., Result], *arguments: Any) -> Future[Result]:
         """Start it as soon as a thread is free."""
-        wide = jax.config.read("jax_enable_x64")
+        wide, device, precision = (setting.value for setting in _SETTINGS)
 
         def call() -> Result:
-            with jax.enable_x64(wide):
+            with _SETTINGS[0](wide), _SETTINGS[1](device), _SETTINGS[2](precision):
                 return function(*arguments)
 
         return self._pool.submit(copy_context().run, call)
@@ -51,9 +51,14 @@ def workers(count: int = 1) -> Iterator[Workers]:
             pool.shutdown(cancel_futures=True)
 
 
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`map`, on several cores."""
     if len(items := list(items)) < 2:
         return list(map(function, items))
-    with workers(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+    with workers(min(cores(), len(items))) as pool:
         return [future.result() for future in [pool.submit(function, item) for item in items]]

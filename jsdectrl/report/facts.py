@@ -133,7 +133,6 @@ def of_provenance(results: Results) -> Facts:
         kinds = {
             "grid": f"{paths} of {counted(results['steps'], 'step')}",
             "events": f"{paths}, post by post",
-            "moments": f"exact means, and {paths} for the spread",
         }
         yield "Simulation", kinds[results.get("simulation", "grid")]
     yield of_versions(results)

@@ -9,15 +9,17 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
+from jsdectrl.control.policies.linear import LinearPolicy
 from jsdectrl.model.objectives import Track
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.schedule import at
 from jsdectrl.numerics.host import to_host
 from jsdectrl.report.subgraph import close_group, spring_layout, tie_strengths
-from jsdectrl.simulation.outcome import Outcome
+from jsdectrl.simulation.result import Simulation
 
 QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
+RECORDED_PATHS = 8
 _MOST_VALUES = 2**20  # On one path.
 _MOST_TIMES = 150
 _GROUP, _SHORTLIST = 50, 100
@@ -97,14 +99,15 @@ class Watched(NamedTuple):
         return cls(np.unique(np.r_[sample, shortlist, group]), sample, group, strengths)
 
     def trajectories(
-        self, problem: Problem, idle: Outcome, guided: Outcome, ids: tuple[str, ...] | None
+        self, problem: Problem, idle: Simulation, guided: Simulation, ids: tuple[str, ...] | None
     ) -> Trajectories:
         """From the recordings without and with control, on the same noise."""
-        assert idle.recording is not None and guided.recording is not None
         ids = ids or tuple(map(str, range(problem.users)))
-        times, durations, states, controls = guided.recording
+        times, durations = np.asarray(guided.times), np.asarray(guided.durations)
+        tables = guided.states, guided.controls, idle.states
+        states, controls, without = (np.asarray(table)[:RECORDED_PATHS] for table in tables)
         rows = np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))
-        times, with_control, without = times[rows], states[:, rows], idle.recording.states[:, rows]
+        times, with_control, without = times[rows], states[:, rows], without[:, rows]
         effort = durations @ np.mean(controls**2, axis=0)
         mean_control = durations @ controls.mean(axis=0) / durations.sum()
         ends = with_control[0, 0], without[:, -1].mean(axis=0), with_control[:, -1].mean(axis=0)
@@ -131,7 +134,7 @@ class Watched(NamedTuple):
 
 def _shortlist(problem: Problem, policy: Policy) -> Int[np.ndarray, " shortlist"]:
     """Where not all users can be recorded: those whom the policy would push hardest from x0."""
-    if policy.linear:
+    if isinstance(policy, LinearPolicy):
         problem, policy = to_host((problem, policy), widen=False)
     x0 = problem.initial_state
     asked = (problem.admissible(policy(problem.horizon * share, x0)) for share in (0.0, 0.3, 0.6))

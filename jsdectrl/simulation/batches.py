@@ -1,6 +1,12 @@
-"""Run the rollout over many paths: in batches, over devices, with the right gradient."""
+"""Run the rollout over many paths: in batches, over cores and over devices.
+
+Called directly on a CPU, one program serves every grid, the paths and the mean field, and each core
+runs it on its own batches. Elsewhere all batches are one program, which can be differentiated.
+"""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,24 +15,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jsdectrl.model.checks import as_floats
 from jsdectrl.model.network import Network
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
+from jsdectrl.numerics.compiling import Effort, compiled, is_transformed, platform
+from jsdectrl.numerics.host import is_traced, namespace
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.sparse import MOST_GATHERED
-from jsdectrl.simulation.resolution import Resolution
-from jsdectrl.simulation.result import Simulation, with_rare_events, with_score, with_step_error
-from jsdectrl.simulation.rollout import rollout
+from jsdectrl.numerics.threads import in_threads
+from jsdectrl.simulation.grid import Grid, Resolution
+from jsdectrl.simulation.result import Simulation, as_simulation
+from jsdectrl.simulation.rollout import Rollout, Scheme, rollout
+from jsdectrl.simulation.step import Recorded
+from jsdectrl.simulation.step_error import MEAN_FIELD_PATHS
 
-# Users × paths in one batch. On a CPU, wider batches fall out of the cache.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**18, 2**24
-_LEAST_BATCH = 8
+# Users × paths in one batch. On a CPU, wider batches fall out of the cache: of one core, or of all.
+_CORE_ENTRIES, _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**16, 2**18, 2**24
+_LEAST_BATCH, _USUAL_BATCH, _MOST_CALLS = 8, 128, 32
 # XLA's CPU loops take this many paths at once, and any left over at under half the speed.
 _LANES = 32
 _MOST_USERS_IN_FULL_LANES = 2**17
+_NO_LIMIT = 2**30
+
+Batch = Callable[[Grid, int | None], Rollout]
+"""The rollout on a grid of the paths from some number on, or with None of the mean field."""
 
 
 def run_paths(
@@ -35,34 +50,86 @@ def run_paths(
     key: PRNGKeyArray,
     paths: int,
     resolution: Resolution,
-    recorded: Int[Array, " recorded"] | None = None,
+    recorded: Recorded = None,
     mesh: Mesh | None = None,
-    first: int = 0,
 ) -> Simulation:
-    """The pure core of `simulate`, for the paths that are numbered from `first` on.
-
-    Under `vmap` over policies, the noise is drawn once for all.
-    """
-    widest = widest_batch(problem, jax.default_backend(), _mapped_size((problem, policy, key)))
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(problem.model)):
+    """The core of `simulate`, which checks nothing. Under `vmap`, the noise is drawn once."""
+    if not mesh and (batch := direct_batch(problem, policy, key, paths, resolution, recorded)):
+        firsts = range(0, paths, _direct_width(problem, paths, recorded))
+        parts = in_threads(partial(batch, resolution.grid), firsts)
+        whole = jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
+        with np.errstate(all="ignore"):
+            return jax.device_put(_result(problem, whole, paths, jax.device_get(resolution)))
+    widest = widest_batch(problem, platform(), _mapped_size((problem, policy, key)))
+    if is_traced(problem.model):
         problem = eqx.tree_at(lambda given: given.model, problem, problem.model.guarded())
     error, expected = map(as_floats, (resolution.error, resolution.expected))
-    resolution = resolution._replace(error=error, expected=expected)
-    return _run_batches(
-        problem, policy, key, paths, resolution, recorded, mesh, widest, np.int32(first)
+    refinement = resolution.refinement if resolution.limit else 0
+    resolution = resolution._replace(refinement=refinement, error=error, expected=expected)
+    return _in_one_program(problem, policy, key, paths, resolution, recorded, mesh, widest)
+
+
+def direct_batch(
+    problem: Problem,
+    policy: Policy,
+    key: PRNGKeyArray,
+    paths: int,
+    resolution: Resolution,
+    recorded: Recorded = None,
+) -> Batch | None:
+    """The one program of a direct call on a CPU, whose results are NumPy's. Else None."""
+    if is_transformed() or platform() != "cpu":
+        return None
+    words, numbers = (
+        np.asarray(jax.random.key_data(key)),
+        np.arange(_direct_width(problem, paths, recorded)),
     )
+    scheme = Scheme(resolution.steps, resolution.euler, resolution.bursts)
+
+    def arguments(grid: Grid, first: int | None) -> tuple:
+        grid = Grid(np.int32(grid.steps), np.bool_(grid.graded), np.int32(grid.limit or _NO_LIMIT))  # pyright: ignore
+        # The mean field's paths have one number, so that what a model draws at first is the same.
+        noise = (0 * words, 0 * numbers) if first is None else (words, first + numbers)
+        return problem, policy, noise, grid, scheme, recorded, np.bool_(first is None)
+
+    program: Any = compiled(_one_batch, Effort.ONE_CORE)
+    # Compiled here, under all of the caller's settings, and only run by the threads.
+    program = program.lower(*arguments(resolution.grid, 0)).compile()
+    return lambda *which: jax.tree.map(np.asarray, program(*arguments(*which)))
+
+
+def _one_batch(problem: Problem, policy: Policy, noise: tuple[Array, Array], *rest: Any) -> Rollout:
+    return rollout(problem, policy, Noise.from_words(*noise), *rest)
+
+
+def _direct_width(problem: Problem, paths: int, recorded: Recorded) -> int:
+    """Few sizes, so that most numbers of paths share a program."""
+    usual = max(
+        2 ** math.ceil(math.log2(paths / _MOST_CALLS)), _USUAL_BATCH if recorded is None else _LANES
+    )
+    widest = min(_widest_on_cpu(problem.users, _CORE_ENTRIES), usual)
+    return max(_even_width(paths, widest), MEAN_FIELD_PATHS)
 
 
 def widest_batch(problem: Problem, platform: str, mapped: int = 1) -> int:
-    """The most paths at once, under a `vmap` of this size."""
+    """The most paths at once in one program, under a `vmap` of this size."""
     users = problem.users
     if platform == "cpu":
-        least = _LANES if users <= _MOST_USERS_IN_FULL_LANES else _LEAST_BATCH
-        return max(_CPU_ENTRIES // mapped // users // _LANES * _LANES, least)
+        return _widest_on_cpu(users, _CPU_ENTRIES // mapped)
     parts = jax.tree.leaves(problem.model, lambda part: isinstance(part, Network))
     edges = max((part.edges for part in parts if isinstance(part, Network)), default=0)
     widest = min(_ACCELERATOR_ENTRIES // users, MOST_GATHERED // max(edges, 1)) // mapped
     return widest // _LANES * _LANES or max(widest, 1)
+
+
+def _widest_on_cpu(users: int, entries: int) -> int:
+    least = _LANES if users <= _MOST_USERS_IN_FULL_LANES else _LEAST_BATCH
+    return max(entries // users // _LANES * _LANES, least)
+
+
+def _even_width(paths: float, widest: int) -> int:
+    width = math.ceil(paths / math.ceil(paths / widest))
+    return width + -width % _LANES if width > _LANES // 2 else width
 
 
 def _mapped_size(tree: object) -> int:
@@ -83,38 +150,51 @@ def _mapped_size(tree: object) -> int:
 
 
 @eqx.filter_jit
-def _run_batches(
+def _in_one_program(
     problem: Problem,
     policy: Policy,
     key: PRNGKeyArray,
     paths: int,
     resolution: Resolution,
-    recorded: Int[Array, " recorded"] | None,
+    recorded: Recorded,
     mesh: Mesh | None,
     widest: int,
-    first: Int[ArrayLike, ""],
 ) -> Simulation:
+    scheme = Scheme(resolution.steps, resolution.euler, resolution.bursts)
+
+    def batch(shared: tuple, numbers: Int[Array, " width"]) -> Rollout:
+        problem, policy, key, recorded, resolution = shared
+        noise = Noise.from_key(key, numbers)
+        return rollout(problem, policy, noise, resolution.grid, scheme, recorded)
+
+    whole = in_batches(batch, (problem, policy, key, recorded, resolution), paths, widest, mesh)
+    return _result(problem, whole, paths, resolution)
+
+
+def in_batches(
+    batch: Callable[[Any, Int[Array, " width"]], PyTree],
+    shared: PyTree,
+    paths: int,
+    widest: int,
+    mesh: Mesh | None,
+) -> PyTree:
+    """`batch(shared, numbers)` for so many paths or a few more, joined along the last axis."""
     devices = 1 if mesh is None else mesh.size
-    batches = math.ceil(paths / devices / widest)
-    width = math.ceil(paths / devices / batches)
-    if width > _LANES // 2:
-        width += -width % _LANES
-    arrays, static = eqx.partition((problem, policy, key, recorded, resolution), eqx.is_array)
+    width = _even_width(paths / devices, widest)
+    batches = math.ceil(paths / devices / width)
+    arrays, static = eqx.partition(shared, eqx.is_array)
 
     def on_one_device(arrays: PyTree, numbers: Int[Array, "batches width"]) -> PyTree:
-        problem, policy, key, recorded, resolution = eqx.combine(arrays, static)
-
-        def batch(numbers: Int[Array, " width"]) -> PyTree:
-            noise, (rows, euler, *_) = Noise.from_key(key, numbers), resolution
-            found = rollout(problem, policy, noise, resolution.grid, rows, euler, recorded)
+        def paths_first(numbers: Int[Array, " width"]) -> PyTree:
+            found = batch(eqx.combine(arrays, static), numbers)
             return jax.tree.map(lambda values: jnp.moveaxis(values, -1, 0), found)
 
         if batches == 1:
-            return batch(numbers[0])
-        found = jax.lax.map(jax.checkpoint(batch, prevent_cse=False), numbers)
+            return paths_first(numbers[0])
+        found = jax.lax.map(jax.checkpoint(paths_first, prevent_cse=False), numbers)
         return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:]), found)
 
-    numbers = jnp.arange(devices * batches * width).reshape(-1, width) + first
+    numbers = jnp.arange(devices * batches * width).reshape(-1, width)
     if mesh is None:
         found = on_one_device(arrays, numbers)
     else:
@@ -123,25 +203,13 @@ def _run_batches(
             on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
         )(arrays, numbers)
         found = jax.lax.with_sharding_constraint(found, NamedSharding(mesh, whole))
-    records, terminal = jax.tree.map(lambda values: values[:paths], found)
+    return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), found)
 
-    scores = records.score
-    states, controls, intensities = (
-        None if values is None else with_score(values, scores[..., None])
-        for values in (records.states, records.controls, records.intensities)
-    )
-    result = Simulation(
-        jnp.arange(resolution.steps + 1) / resolution.steps * problem.horizon,
-        records.duration[0],
-        with_score(records.state_cost, scores),
-        with_score(records.control_cost, scores),
-        with_score(terminal, scores[:, -1]),
-        records.floored.mean(axis=1) / problem.users,
-        states,
-        controls,
-        intensities,
-        pathwise_cost=(records.state_cost + records.control_cost).sum(axis=1) + terminal,
-        score=scores[:, -1],
-    )
-    result = with_step_error(result, resolution.error, resolution.given)
-    return with_rare_events(result, *resolution.expected)
+
+def _result(problem: Problem, whole: Rollout, paths: int, resolution: Resolution) -> Simulation:
+    xp = namespace(whole)
+    records, terminal, scores = jax.tree.map(lambda x: xp.moveaxis(x, -1, 0)[:paths], whole)
+    shares = xp.arange(resolution.steps + 1, dtype=terminal.dtype) / resolution.steps
+    records = records._replace(floored=records.floored / problem.users)
+    times, scores = shares * xp.asarray(problem.horizon), xp.cumsum(scores, axis=1)
+    return as_simulation(times, records, terminal, scores, resolution)

@@ -17,7 +17,7 @@ from jsdectrl.model.schedule import Time
 from jsdectrl.numerics.loops import batch_max
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.simulation.resolution import choose_resolution, refined
-from jsdectrl.simulation.step import Record, State, flow_between, step, terminal_cost
+from jsdectrl.simulation.step import State, flow_between, kicked, terminal_cost
 
 Observation = Float[Array, " features"]
 
@@ -73,6 +73,7 @@ class Environment(eqx.Module):
     observe: Literal["state", "posts"] = eqx.field(static=True)
     steps: int = eqx.field(static=True)
     substeps: int = eqx.field(static=True)
+    bursts: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self,
@@ -94,6 +95,7 @@ class Environment(eqx.Module):
                 )
             substeps = math.ceil(found.steps * max(int(refinement), 1) / self.steps)
         self.substeps = as_count("substeps", substeps)
+        self.bursts = choose_resolution(problem, self.steps * self.substeps).bursts
 
     @property
     def observation_size(self) -> int:
@@ -124,16 +126,21 @@ class Environment(eqx.Module):
         length, none = problem.horizon / (self.steps * self.substeps), jnp.zeros((1, users))
         start = jnp.minimum(state.time, self.steps - 1) * self.substeps * length
 
-        def advance(paths: State, k: Array) -> tuple[State, Record]:
-            interval = Step(start + k * length, length, noise.fork(k + 1), 1, False)
-            return step(problem, policy, paths, start + jnp.maximum(k - 0.5, 0) * length, interval)
+        def flow(paths: State, first: Array, last: Array) -> tuple[State, Array]:
+            paths, record = flow_between(problem, policy, paths, first, last, False, None)
+            return paths, (record.state_cost + record.control_cost)[0]
 
-        memory = none + jnp.asarray(action, none.dtype), Posts(none, none)
+        def advance(paths: State, k: Array) -> tuple[State, Array]:
+            interval = Step(start + k * length, length, noise.fork(k + 1), 1, False, bursts=bursts)
+            paths, cost = flow(paths, start + jnp.maximum(k - 0.5, 0) * length, interval.time)
+            return kicked(problem, policy, paths, paths.x, interval)[0], cost
+
+        memory, bursts = (none + jnp.asarray(action, none.dtype), Posts(none, none)), self.bursts
         paths = State(column(state.x), state.hidden, memory)
-        paths, records = jax.lax.scan(advance, paths, jnp.arange(self.substeps))
+        paths, costs = jax.lax.scan(advance, paths, jnp.arange(self.substeps))
         end = start + self.substeps * length
-        paths, last = flow_between(problem, policy, paths, end - length / 2, end, False, None)
-        cost = sum(part.state_cost.sum() + part.control_cost.sum() for part in (records, last))
+        paths, last = flow(paths, end - length / 2, end)
+        cost = costs.sum() + last
         done = state.time + 1 >= self.steps
         final = jax.lax.cond(
             batch_max(done), lambda: terminal_cost(problem, paths)[0], lambda: 0 * end
@@ -152,5 +159,4 @@ class Environment(eqx.Module):
 
 
 def _noise(key: PRNGKeyArray) -> Noise:
-    """The key names a path, so that episodes under `vmap` share the tables of their noise."""
-    return Noise(jnp.zeros(2, jnp.uint32), jax.random.bits(as_key(key), (1,), jnp.uint32))
+    return Noise.from_key(as_key(key), jnp.zeros(1, int))

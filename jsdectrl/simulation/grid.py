@@ -8,27 +8,29 @@ shrinks geometrically toward both ends, where a far start and a terminal cost le
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Step
 from jsdectrl.model.schedule import corner_count, next_corner
+from jsdectrl.numerics.host import namespace
 from jsdectrl.numerics.loops import batch_max, bounded_while, keep_counts
-from jsdectrl.numerics.noise import Noise
-from jsdectrl.simulation.step import Record, Scalar
+from jsdectrl.simulation.step import Scalar, kick_time
 
 Carry = TypeVar("Carry")
-Advance = Callable[[Carry, Scalar, Step], tuple[Carry, Record]]
-"""One step, from the time of the last kick."""
 
 # These scale with the number of even steps, so that refining shrinks every step alike.
 _GRADED_SHARE = 0.04
 _SHORTEST_FIRST_STEP, _SHORTEST_LAST_STEP = 1e-2, 1e-4
 _STEPS_FOR_A_PIECE = 50
+# The last flow is cut ever finer, as a terminal cost makes the gain soar just before the horizon.
+_LAST_FLOWS = 5
+# Up to so many numbers in all, a gradient stores the state at every step.
+_MOST_STORED = 2**22
 
 
 class Grid(NamedTuple):
@@ -37,12 +39,64 @@ class Grid(NamedTuple):
     Attributes:
         steps: The number of even steps.
         graded: Whether steps shrink toward both ends.
-        limit: The most steps in all. With 0, only the even ones are taken, in a static scan.
+        limit: The most steps in all. With 0, only the even ones are taken, in a static scan. As an
+            array it compiles once for all values, and the rollout has no gradient.
     """
 
     steps: Int[Array, ""] | int
     graded: Bool[ArrayLike, ""] = False
+    limit: Int[Array, ""] | int = 0
+
+
+class Resolution(NamedTuple):
+    """The steps of a rollout.
+
+    Attributes:
+        steps: The number of even intervals at which results are reported.
+        euler: Whether the scheme is Euler's.
+        given: Whether the caller chose the steps, which are then not refined.
+        corners: At least the number of the schedules' corners, each of which ends a step too.
+        bursts: As in `Step`.
+        refinement: Into how many steps a graded grid divides each interval, or 0 for no grading.
+        limit: As in `Grid`.
+        error: The estimated step error as a share of the cost, or NaN if it is not known.
+        expected: The mean field's cost and its number of events, or NaN.
+    """
+
+    steps: int
+    euler: bool = False
+    given: bool = False
+    corners: int = 0
+    bursts: bool = True
+    refinement: Int[Array, ""] | int = 0
     limit: int = 0
+    error: Float[Array, ""] | float = math.nan
+    expected: Float[Array, "2"] | tuple[float, float] = (math.nan, math.nan)
+
+    @classmethod
+    def of(cls, steps: int, given: bool, corners: int, bursts: bool = True) -> "Resolution":
+        """Even steps of the midpoint scheme, and the corners."""
+        limit = corners and steps_needed(steps, corners)
+        return cls(steps, False, given, corners, bursts, limit=limit)
+
+    @property
+    def grid(self) -> Grid:
+        """Where the steps fall."""
+        parts = namespace(self.refinement).maximum(self.refinement, 1)
+        return Grid(self.steps * parts, self.refinement > 0, self.limit)
+
+
+class Stage(NamedTuple):
+    """One pass of the loop: a flow from start to end and then, if `kicks`, the interval's kick."""
+
+    start: Scalar
+    end: Scalar
+    interval: Step
+    kicks: Bool[Array, ""]
+
+
+Advance = Callable[[Carry, Stage], tuple[Carry, tuple[PyTree, PyTree]]]
+"""It gives the new carry, and what the flow and the kick each add to their rows."""
 
 
 class _Position(NamedTuple):
@@ -62,65 +116,84 @@ def steps_needed(count: int, corners: int) -> int:
 def over_grid(
     advance: Advance,
     carry: Carry,
+    like: tuple[PyTree, PyTree],
     problem: Problem,
     grid: Grid,
     rows: int,
-    noise: Noise,
-    euler: bool,
-) -> tuple[Carry, Scalar, Record]:
-    """Take every step. Returns the carry, the time of the last kick, and sums at `rows + 1` times.
+    first: Step,
+) -> tuple[Carry, tuple[PyTree, PyTree], Bool[ArrayLike, ""]]:
+    """Take every step. Returns the carry, sums at `rows + 1` times, and whether the limit sufficed.
 
-    A record joins the row nearest to its flow, and its score the row after its kick. The time is
-    NaN if the limit came before the horizon.
+    A flow adds to the row nearest to it, and a kick to the row after it. `like` has the shapes of
+    what they add, and `first` what all intervals share.
     """
     horizon = problem.horizon
 
-    def interval(number: Array, start: Scalar, length: Scalar) -> Step:
-        return Step(start, length, noise.fork(number + 1), 1, euler)
-
-    if not grid.limit:
-        length = horizon / rows
-
-        def even_step(carry: Carry, k: Array) -> tuple[Carry, Record]:
-            start = k * length if euler else jnp.maximum(k * length - length / 2, 0)
-            return advance(carry, start, interval(k, k * length, length))
-
-        carry, records = _scan_in_blocks(even_step, carry, rows)
-        records = jax.tree.map(
-            lambda part: jnp.concatenate([part, jnp.zeros_like(part[:1])]), records
+    def stage(start: Scalar, number: Array, shares: tuple[Scalar, Scalar], spare: Array) -> Stage:
+        """`spare` counts the passes since the last kick."""
+        interval = first._replace(
+            start=shares[0] * horizon,
+            length=(shares[1] - shares[0]) * horizon,
+            noise=first.noise.fork(number + 1),
         )
-        kicked = horizon if euler else horizon - length / 2
-        return carry, kicked, records._replace(score=jnp.roll(records.score, 1, axis=0))
-
-    def uneven_step(loop: tuple) -> tuple:
-        carry, kicked, sums, here = loop
-        there = _following(problem, grid, here)
-        step = interval(here.number, here.share * horizon, (there.share - here.share) * horizon)
-        carry, record = advance(carry, kicked, step)
-        row, later = (jnp.round(place.share * rows).astype(int) for place in (here, there))
-        scores = sums.score.at[later].add(record.score)
-        sums = jax.tree.map(lambda total, part: total.at[row].add(part), sums, record)
-        return carry, step.time, sums._replace(score=scores), there
-
-    def unfinished(loop: tuple) -> Bool[Array, ""]:
-        here = loop[-1]
-        return batch_max(jax.lax.stop_gradient(here.share) < 1) & (here.number < grid.limit)
+        cut = jnp.where(spare < _LAST_FLOWS, horizon - (horizon - start) / 3, horizon)
+        return Stage(start, jnp.where(spare == 0, kick_time(interval), cut), interval, spare == 0)
 
     zero = jnp.zeros_like(horizon)
-    first = _Position(jnp.array(0), jnp.array(1), zero, zero)
-    shapes = jax.eval_shape(lambda: advance(carry, zero, interval(first.number, zero, zero))[1])
-    sums = jax.tree.map(lambda like: jnp.zeros((rows + 1, *like.shape), like.dtype), shapes)
-    levels = (math.ceil(grid.limit ** (1 / 3)),) * 3
-    carry, kicked, sums, last = bounded_while(
-        unfinished, uneven_step, (carry, zero, sums, first), levels
-    )
-    return carry, jnp.where(last.share < 1, jnp.nan, kicked), sums
+    if isinstance(grid.limit, int) and not grid.limit:
+
+        def even_step(loop: tuple, k: Array) -> tuple[tuple, PyTree]:
+            shares = _even_share(k, rows, zero), _even_share(k + 1, rows, zero)
+            now = stage(loop[1], k, shares, jnp.maximum(k + 1 - rows, 0))
+            carry, added = advance(loop[0], now)
+            return (carry, now.end), added
+
+        (carry, _), (flows, kicks) = _scan_in_blocks(even_step, (carry, zero), rows + _LAST_FLOWS)
+        flows = jax.tree.map(lambda x: jnp.concatenate([x[:rows], x[None, rows:].sum(1)]), flows)
+        kicks = jax.tree.map(lambda x: jnp.concatenate([jnp.zeros_like(x[:1]), x[:rows]]), kicks)
+        return carry, (flows, kicks), True
+
+    def uneven_step(loop: tuple) -> tuple:
+        carry, start, sums, here, spare = loop
+        there = _following(problem, grid, here)
+        spare += ~batch_max(jax.lax.stop_gradient(here.share) < 1)
+        now = stage(start, here.number, (here.share, there.share), spare)
+        carry, added = advance(carry, now)
+        sums = tuple(map(_added_at, sums, added, (here.share * rows, there.share * rows)))
+        return carry, now.end, sums, there, spare
+
+    def unfinished(loop: tuple) -> Bool[Array, ""]:
+        *_, here, spare = loop
+        return (spare < _LAST_FLOWS) & (here.number < grid.limit)
+
+    sums = jax.tree.map(lambda part: jnp.zeros((rows + 1, *part.shape), part.dtype), like)
+    loop = carry, zero, sums, _Position(jnp.array(0), jnp.array(1), zero, zero), jnp.array(0)
+    if isinstance(grid.limit, int):
+        loop = bounded_while(unfinished, uneven_step, loop, (math.ceil(grid.limit ** (1 / 3)),) * 3)
+    else:
+        loop = jax.lax.while_loop(unfinished, uneven_step, loop)
+    return loop[0], loop[2], loop[-1] == _LAST_FLOWS
+
+
+def _even_share(number: Array, count: Any, like: Scalar) -> Scalar:
+    """A product, which rounds alike whether or not the count is traced."""
+    return jnp.where(number < count, number * (1 / jnp.asarray(count, like.dtype)), 1)
+
+
+def _added_at(sums: PyTree, parts: PyTree, place: Scalar) -> PyTree:
+    row, options = jnp.round(place).astype(int), {"allow_negative_indices": False}
+
+    def add(total: Array, part: Array) -> Array:
+        old = jax.lax.dynamic_slice_in_dim(total, row, 1, **options)
+        return jax.lax.dynamic_update_slice_in_dim(total, old + part, row, 0, **options)
+
+    return jax.tree.map(add, sums, parts)
 
 
 def _following(problem: Problem, grid: Grid, here: _Position) -> _Position:
     """The end of the step that starts here."""
     share, count = here.share, jnp.asarray(grid.steps, here.share.dtype)
-    even = jnp.where(here.even < grid.steps, here.even / count, 1)
+    even = _even_share(here.even, grid.steps, share)
     grain = 4 * jnp.finfo(share.dtype).eps
     shortest = jnp.where(share < 0.5, _SHORTEST_FIRST_STEP, _SHORTEST_LAST_STEP) / count
     growth = jnp.minimum(1 / (_GRADED_SHARE * count), 0.5)
@@ -145,16 +218,14 @@ def _following(problem: Problem, grid: Grid, here: _Position) -> _Position:
 
 
 def _scan_in_blocks(
-    advance: Callable[[Carry, Array], tuple[Carry, Record]], carry: Carry, steps: int
-) -> tuple[Carry, Record]:
-    """A scan whose gradient stores about 2 √steps states, and recomputes the rest."""
-    blocks = max(n for n in range(1, math.isqrt(steps) + 1) if steps % n == 0)
-
-    def block(carry: Carry, numbers: Array) -> tuple[Carry, Record]:
-        return jax.lax.scan(
-            jax.checkpoint(advance, prevent_cse=False, policy=keep_counts), carry, numbers
-        )
-
-    numbers = jnp.arange(steps).reshape(blocks, -1)
-    carry, records = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), carry, numbers)
-    return carry, jax.tree.map(lambda rows: rows.reshape(steps, *rows.shape[2:]), records)
+    advance: Callable[[Carry, Array], tuple[Carry, PyTree]], carry: Carry, steps: int
+) -> tuple[Carry, PyTree]:
+    """A scan of so many steps or a few more, whose gradient stores 2 √steps states if large."""
+    step = jax.checkpoint(advance, prevent_cse=False, policy=keep_counts)
+    if steps * sum(part.size for part in jax.tree.leaves(carry)) <= _MOST_STORED:
+        return jax.lax.scan(step, carry, jnp.arange(steps))
+    blocks = min(range(math.isqrt(steps), math.isqrt(steps) // 2, -1), key=lambda n: -steps % n)
+    block = jax.checkpoint(lambda carry, ks: jax.lax.scan(step, carry, ks), prevent_cse=False)
+    numbers = jnp.arange(steps + -steps % blocks).reshape(blocks, -1)
+    carry, found = jax.lax.scan(block, carry, numbers)
+    return carry, jax.tree.map(lambda rows: rows.reshape(-1, *rows.shape[2:]), found)

@@ -1,13 +1,15 @@
 """How finely to step: a first guess from the problem's rates, refined until the error is small."""
 
 import math
+import operator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_count, check_choice, concrete
@@ -17,13 +19,16 @@ from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Pace
 from jsdectrl.model.schedule import corner_count
-from jsdectrl.numerics.compiling import adjustable_jit
-from jsdectrl.numerics.host import is_traced
+from jsdectrl.numerics.compiling import Effort, compiled
+from jsdectrl.numerics.host import is_traced, namespace
 from jsdectrl.numerics.loops import batch_max, without_derivative
-from jsdectrl.numerics.memory import remembering_last
-from jsdectrl.simulation.grid import Grid, steps_needed
+from jsdectrl.numerics.noise import Noise
+from jsdectrl.numerics.threads import in_threads
+from jsdectrl.simulation.batches import Batch
+from jsdectrl.simulation.grid import Grid, Resolution, steps_needed
 from jsdectrl.simulation.result import TOLERANCE
-from jsdectrl.simulation.step_error import Costs, difference, mean_field_costs
+from jsdectrl.simulation.rollout import Scheme, rollout
+from jsdectrl.simulation.step_error import MEAN_FIELD_PATHS, Costs, difference
 
 # Few sizes, so that problems that differ a little share their compiled code.
 _STEP_COUNTS = sorted(base * 2**k for base in (100, 150) for k in range(8))
@@ -40,40 +45,7 @@ _HIDDEN_CORNERS = 2**14
 # Not a half, so that no cycle is sampled at the same phase by both grids of a pair.
 _COARSER = 0.53
 _FEW_STEPS, _MANY_USERS = 100, 200
-
-
-class Resolution(NamedTuple):
-    """The steps of a rollout.
-
-    Attributes:
-        steps: The number of even intervals at which results are reported.
-        euler: Whether the scheme is Euler's.
-        given: Whether the caller chose the steps, which are then not refined.
-        corners: At least the number of the schedules' corners, each of which ends a step too.
-        refinement: Into how many steps a graded grid divides each interval, or 0 for no grading.
-        limit: As in `Grid`.
-        error: The estimated step error as a share of the cost, or NaN if it is not known.
-        expected: As in `Costs`, or NaN.
-    """
-
-    steps: int
-    euler: bool = False
-    given: bool = False
-    corners: int = 0
-    refinement: Int[Array, ""] | int = 0
-    limit: int = 0
-    error: Float[Array, ""] | float = math.nan
-    expected: Float[Array, "2"] | tuple[float, float] = (math.nan, math.nan)
-
-    @classmethod
-    def of(cls, steps: int, given: bool, corners: int) -> "Resolution":
-        """Even steps of the midpoint scheme, and the corners."""
-        return cls(steps, False, given, corners, limit=corners and steps_needed(steps, corners))
-
-    @property
-    def grid(self) -> Grid:
-        """Where the steps fall."""
-        return Grid(self.steps * jnp.maximum(self.refinement, 1), self.refinement > 0, self.limit)
+_MEAN_FIELD_ROWS = 1
 
 
 Steps = int | Resolution | None
@@ -93,7 +65,8 @@ def choose_resolution(
     corners = corner_count(problem.varying, horizon)
     corners = _HIDDEN_CORNERS if corners is None else corners and 2 ** math.ceil(math.log2(corners))
     if scheme == "midpoint":
-        return Resolution.of(count, steps is not None, corners)
+        bursts = horizon is None or horizon / count > pace.calm_step
+        return Resolution.of(count, steps is not None, corners, bursts)
     decays = pace.burst_decay * (horizon or 0.0) / count
     if decays > 1.001 and pace.branching > 0:
         raise InputError(
@@ -103,99 +76,122 @@ def choose_resolution(
     return Resolution(count, euler=True, given=True, corners=corners)
 
 
-def refined(problem: Problem, policy: Policy, resolution: Resolution) -> Resolution:
+def refined(
+    problem: Problem, policy: Policy, resolution: Resolution, batch: Batch | None = None
+) -> Resolution:
     """The resolution with its error under this policy, and finer if that is too large.
 
     Under `vmap` the whole batch takes the steps that its hardest member needs, and so keeps its
-    common random numbers.
+    common random numbers. `batch` is the program of the paths, if it can serve the mean field too.
     """
-    steps, euler, given, corners = resolution[:4]
+    steps, euler, given, corners, bursts, first = resolution[:6]
     most = min(max(_MOST_WORK // problem.users, _STEP_COUNTS[-1]), _MOST_STEPS)
     most = 0 if given else max(most // steps, 1)
-    limit = steps_needed(steps * max(most, 1), corners)
-    refinement, error, expected = _remembered(
-        problem, policy, steps, euler, resolution.refinement, most, limit
-    )
+    bounds = _Bounds(problem.users, steps, most, steps_needed(steps * max(most, 1), corners))
+    first: Any = first if is_traced(first) else np.asarray(first, jnp.result_type(int))
+    plain = policy.without_planning()
+    if batch is not None and not euler and jax.tree.structure(plain) == jax.tree.structure(policy):
+        with np.errstate(all="ignore"):
+            of_pair = partial(in_threads, lambda grid: Costs.of(*batch(grid, None)))
+            found = _search(of_pair, first, bounds)
+    else:
+        effort = Effort.QUICK if problem.users < _MANY_USERS else Effort.WHOLE_MACHINE
+        found = compiled(_search_apart, effort)(problem, plain, euler, bursts, first, bounds)
+    refinement, error, expected = found
     seen = 0 if given else concrete(refinement)
     if seen is None or seen > 0:
-        resolution = resolution._replace(refinement=refinement, limit=limit)
+        resolution = resolution._replace(refinement=refinement, limit=bounds.limit)
     return resolution._replace(error=error, expected=expected)
 
 
-@remembering_last
-def _remembered(
-    problem: Problem, policy: Policy, steps: int, euler: bool, first: ArrayLike, *limits: int
-) -> tuple:
-    """The search has no noise, so one serves all the keys with which a policy is simulated."""
-    start: Any = first if is_traced(first) else np.asarray(first, jnp.result_type(int))
-    return _search(problem, policy, steps, euler, start, *limits)
+class _Bounds(NamedTuple):
+    """Of a search: the users, the even steps, their most parts, and the most steps in all."""
+
+    users: int
+    steps: int
+    most: int
+    limit: int
 
 
 class _Search(NamedTuple):
-    """One flat loop, as XLA takes long over nested ones. Each pass runs one grid of a pair."""
+    """Each pass runs a pair of grids."""
 
     trial: Int[Array, ""]
     divisor: Int[Array, ""]
     """With many users, a pair is first run with a quarter of the steps."""
-    is_second: Bool[Array, ""]
-    costs: Costs
     best: Int[Array, ""]
     error: Float[Array, ""]
+    expected: Float[Array, "2"]
     done: Bool[Array, ""]
 
 
-@adjustable_jit
+_Found = tuple[Int[Array, ""], Float[Array, ""], Float[Array, "2"]]
+
+
+def _search_apart(
+    problem: Problem, policy: Policy, euler: bool, bursts: bool, first: Array, bounds: _Bounds
+) -> _Found:
+    """The search as a program of its own, on no more paths than the mean field has."""
+
+    def costs_on(grid: Grid, euler: bool = False) -> Costs:
+        # All paths have one number, so that what a model draws at the start is the same on each.
+        noise = Noise.from_words(jnp.zeros(2, jnp.uint32), jnp.zeros(MEAN_FIELD_PATHS, int))
+        grid = grid._replace(limit=jnp.asarray(grid.limit))
+        scheme = Scheme(_MEAN_FIELD_ROWS, euler, bursts)
+        return Costs.of(*rollout(problem, policy, noise, grid, scheme, mean_field=True))
+
+    def of_pair(grids: list[Grid]) -> list[Costs]:
+        both = jax.lax.map(costs_on, jax.tree.map(lambda *pair: jnp.array(pair), *grids))
+        return [jax.tree.map(operator.itemgetter(k), both) for k in (0, 1)]
+
+    def of_euler() -> _Found:
+        finer = costs_on(Grid(2 * bounds.steps + 3, True, bounds.limit))
+        own = costs_on(Grid(bounds.steps, False, bounds.limit), euler=True)
+        return first, difference(own, finer, 2.0), finer.expected
+
+    return without_derivative(of_euler if euler else lambda: _search(of_pair, first, bounds))
+
+
 def _search(
-    problem: Problem,
-    policy: Policy,
-    steps: int,
-    euler: bool,
-    first: Int[Array, ""],
-    most: int,
-    limit: int,
-) -> tuple[Int[Array, ""], Float[Array, ""], Float[Array, "2"]]:
+    of_pair: Callable[[list[Grid]], list[Costs]], first: Int[Array, ""], bounds: _Bounds
+) -> _Found:
     """The least refinement that is tolerable, or else the finest, its error, and `expected`."""
-    costs_on = partial(mean_field_costs, problem, policy.without_planning())
-    quarter = 4 if problem.users >= _MANY_USERS and steps >= _FEW_STEPS else 1
+    xp, (users, steps, most, limit) = namespace(first), bounds
+    worst_of = batch_max if xp is jnp else np.asarray
 
     def attempt(search: _Search) -> _Search:
-        count = steps * jnp.maximum(search.trial, 1)
+        count = steps * xp.maximum(search.trial, 1)
         own, few = count // search.divisor, count < _FEW_STEPS
-        other = jnp.where(few, 2 * own + 3, _COARSER * own).astype(int)
+        other = xp.where(few, 2 * own + 3, _COARSER * own).astype(int)
         # The other grid is graded, or a boundary layer that both miss would not show.
-        graded = search.is_second | (search.trial > 0)
-        costs = costs_on(Grid(jnp.where(search.is_second, other, own), graded, limit), False)
-        error = difference(search.costs, costs, jnp.where(few, 2, 1) / search.divisor)
-        worst = batch_max(jnp.where(jnp.isfinite(error), error, jnp.inf))
-        cheap = count <= min(_CHEAP_WORK // problem.users, _STEP_COUNTS[-1])
-        excess = worst / jnp.where(cheap, _TIGHT_TOLERANCE, TOLERANCE)
-        judged = search.is_second & ((search.divisor == 1) | (worst <= _TIGHT_TOLERANCE))
+        costs = of_pair([Grid(own, search.trial > 0, limit), Grid(other, True, limit)])
+        error = difference(*costs, xp.where(few, 2, 1) / search.divisor)  # pyright: ignore
+        worst = worst_of(xp.where(xp.isfinite(error), error, np.inf))
+        cheap = count <= min(_CHEAP_WORK // users, _STEP_COUNTS[-1])
+        excess = worst / xp.where(cheap, _TIGHT_TOLERANCE, TOLERANCE)
+        judged = (search.divisor == 1) | (worst <= _TIGHT_TOLERANCE)
         # The scheme is of second order. Grading alone comes first, as it may be all that is needed.
-        factor = 2 ** jnp.clip(jnp.ceil(jnp.log2(excess) / 2), 1, 3).astype(int)
-        following = jnp.where(search.trial == 0, 1, jnp.minimum(search.trial * factor, most))
+        factor = 2 ** xp.clip(xp.ceil(xp.log2(excess) / 2), 1, 3).astype(int)
+        following = xp.where(search.trial == 0, 1, xp.minimum(search.trial * factor, most))
         # A grid replaces an earlier one if it gave an estimate, and if it is dear, a better one.
-        worth = cheap | (excess <= 1) | ~(worst > batch_max(search.error) / 2)
-        better = judged & ((jnp.isfinite(worst) & worth) | (search.trial == first))
+        worth = cheap | (excess <= 1) | ~(worst > worst_of(search.error) / 2)
+        better = judged & ((xp.isfinite(worst) & worth) | (search.trial == first))
         return _Search(
-            jnp.where(judged, following, search.trial),
-            jnp.where(search.is_second, 1, search.divisor),
-            ~search.is_second,
-            costs,
-            jnp.where(better, search.trial, search.best),
-            jnp.where(better, error, search.error),
+            xp.where(judged, following, search.trial),
+            xp.array(1),
+            xp.where(better, search.trial, search.best),
+            xp.where(better, error, search.error),
+            costs[1].expected,
             judged & ((excess <= 1) | (search.trial >= most)),
         )
 
-    def search() -> tuple[Array, Array, Array]:
-        if euler:
-            finer = costs_on(Grid(2 * steps + 3, True, limit), False)
-            return first, difference(costs_on(Grid(steps), True), finer, 2.0), finer.expected
-        none, no = Costs(jnp.zeros((3, 3)), jnp.zeros(()), jnp.zeros(())), jnp.array(False)
-        start = _Search(first, jnp.array(quarter), no, none, first, jnp.array(jnp.nan), no)
-        found = jax.lax.while_loop(lambda search: ~search.done, attempt, start)
-        return found.best, found.error, found.costs.expected
-
-    return without_derivative(search)
+    quarter = xp.array(4 if users >= _MANY_USERS and steps >= _FEW_STEPS else 1)
+    found = _Search(first, quarter, first, xp.array(np.nan), xp.zeros(2), xp.array(False))
+    if xp is jnp:
+        found = jax.lax.while_loop(lambda search: ~search.done, attempt, found)
+    while xp is np and not found.done:
+        found = attempt(found)
+    return found.best, found.error, found.expected
 
 
 def _first_guess(problem: Problem, pace: Pace) -> int:

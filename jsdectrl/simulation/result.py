@@ -2,16 +2,20 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jsdectrl.errors import AccuracyWarning, SolveError, Status
+from jsdectrl.errors import AccuracyWarning, InputError, SolveError, Status
 from jsdectrl.model.checks import concrete
 from jsdectrl.numerics.host import namespace
+from jsdectrl.simulation.grid import Resolution
+from jsdectrl.simulation.step import Record
 
 TOLERANCE = 0.02
 """The step error, as a share of the cost, from which a result is flagged."""
@@ -20,19 +24,30 @@ _TOLERANCE_OF_GIVEN_STEPS = 0.05
 _UNUSABLE = 0.1
 # Standard errors, as shares of the cost: of a noisy mean, and of paths that are all alike.
 _NOISY, _SILENT = 0.05, 1e-6
-_LEAST_JUDGED_PATHS, _FEW_EVENTS, _ONE_PATHS_SHARE = 16, 30, 0.3
+_LEAST_JUDGED_PATHS, _ONE_PATHS_SHARE = 16, 0.3
+FEW_EVENTS = 30
+NEEDS_GRID = (
+    'method="events" needs a policy in which each control is linear in its own user\'s opinion, with '
+    "no bound on that feedback; or, for activity, one that ignores the state and never lowers it. "
+    'solve(problem, "sparse") gives such a policy. For any other, use method="grid".'
+)
 
 
 class Simulation(eqx.Module):
     """The costs of simulated paths, summed over users, and any trajectories that were asked for.
 
     Attributes:
-        times: `steps + 1` evenly spaced times, from 0 to the horizon.
+        times: `steps + 1` times from 0 to the horizon: even on the grid, and by events closer
+            toward both ends.
         durations: How much of the horizon each of those times stands for.
         running_state_cost: The state cost that accrued around each time. Divide by `durations` for
             the instantaneous cost.
         running_control_cost: The same for the cost of control.
         terminal_cost: `w_T φ(x_T)`.
+        state_cost: Each path's running and terminal state cost.
+        control_cost: Each path's cost of control.
+        cost: Each path's total cost.
+        stderr: The standard error of `cost.mean()`.
         floored: The share of users and times at which the state met a limit of the model, such as
             an intensity's floor at 0.
         states: x of the recorded users, or None.
@@ -40,8 +55,8 @@ class Simulation(eqx.Module):
         intensities: λ of the recorded users, or None.
         step_error: An estimate of the bias that the time steps leave in `cost.mean()`, of either
             sign. It tends to err high. The Monte Carlo error is `stderr`.
-        status: A `Status`: `SOLVED`, `DIVERGED`, `STEPS_TOO_LONG` or `RARE_EVENTS`. `check`
-            explains it.
+        status: A `Status`: `SOLVED`, `DIVERGED`, `STEPS_TOO_LONG`, `RARE_EVENTS`, `NEEDS_GRID`
+            or `TOO_MANY_POSTS`. `check` explains it.
         pathwise_cost: `cost`, whose derivative holds the events fixed.
         score: A number for each path, whose derivative is that of its events' log-likelihood.
     """
@@ -51,57 +66,46 @@ class Simulation(eqx.Module):
     running_state_cost: Float[Array, "paths times"]
     running_control_cost: Float[Array, "paths times"]
     terminal_cost: Float[Array, " paths"]
+    state_cost: Float[Array, " paths"]
+    control_cost: Float[Array, " paths"]
+    cost: Float[Array, " paths"]
+    stderr: Float[Array, ""]
     floored: Float[Array, " paths"]
     states: Float[Array, "paths times recorded"] | None
     controls: Float[Array, "paths times recorded"] | None
     intensities: Float[Array, "paths times recorded"] | None
-    step_error: Float[Array, ""] | float = np.nan
-    status: Int[Array, ""] | int = 0
-    pathwise_cost: Float[Array, " paths"] | None = None
-    score: Float[Array, " paths"] | None = None
-
-    @property
-    def state_cost(self) -> Float[Array, " paths"]:
-        """Each path's running and terminal state cost."""
-        return self.running_state_cost.sum(axis=-1) + self.terminal_cost
-
-    @property
-    def control_cost(self) -> Float[Array, " paths"]:
-        """Each path's cost of control."""
-        return self.running_control_cost.sum(axis=-1)
-
-    @property
-    def cost(self) -> Float[Array, " paths"]:
-        """Each path's total cost."""
-        return self.state_cost + self.control_cost
-
-    @property
-    def stderr(self) -> Float[Array, ""]:
-        """The standard error of `cost.mean()`."""
-        return self.cost.std(axis=-1, ddof=1) / self.cost.shape[-1] ** 0.5
+    step_error: Float[Array, ""]
+    status: Int[Array, ""]
+    pathwise_cost: Float[Array, " paths"]
+    score: Float[Array, " paths"]
 
     def mean_of(self, function: Callable[[Array], Array]) -> Float[Array, ""]:
         """The mean of a function of each path's cost, with a gradient that is right in every rate.
 
         That of `function(self.cost).mean()` is right only for a linear function.
         """
-        return with_score(function(self.pathwise_cost), self.score).mean()  # pyright: ignore
+        return with_score(function(self.pathwise_cost), self.score).mean()
 
     def check(self) -> None:
         """Explain the status of a result, or a batch of them, made under `jit` or `vmap`.
 
         Raises:
+            InputError: If the policy needs the grid.
             SolveError: If a cost is not finite.
 
         Warns:
             AccuracyWarning: If the steps were too long, or the paths too few for rare events.
         """
-        parts = self.status, self.step_error, self.running_state_cost, self.running_control_cost
-        status, error, state, control, terminal = map(concrete, (*parts, self.terminal_cost))
-        if status is None or error is None or state is None or control is None or terminal is None:
+        status, error, costs = map(concrete, (self.status, self.step_error, self.cost))
+        if status is None or error is None or costs is None:
             return
-        costs = state.sum(axis=-1) + control.sum(axis=-1) + terminal
         failed = ~np.isfinite(costs)
+        if (status == Status.NEEDS_GRID).any():
+            raise InputError(NEEDS_GRID)
+        if (status == Status.TOO_MANY_POSTS).any():
+            raise SolveError(
+                'A path has more posts than method="events" had room for. Raise max_posts.'
+            )
         if (status == Status.DIVERGED).any():
             raise SolveError(
                 f"The cost of {failed.sum()} of {failed.size} paths is not finite: the state "
@@ -130,48 +134,69 @@ class Simulation(eqx.Module):
         warnings.warn(message, AccuracyWarning, stacklevel=3)
 
 
-def with_step_error(result: Simulation, share: Float[ArrayLike, ""], given: bool) -> Simulation:
-    """The result with its status and its step error, from that error's share of the cost."""
-    xp = namespace(result)
+def as_simulation(
+    times: Float[Array, " times"],
+    records: Record,
+    terminal: Float[Array, " paths"],
+    scores: Float[Array, "paths times"],
+    resolution: Resolution,
+) -> Simulation:
+    """The result of these paths, in JAX or in NumPy, with its status.
+
+    The records have the paths first. A time's score is that of all the events before it.
+    """
+    xp, paths = namespace(terminal), len(terminal)
+
+    def scored(values: Any) -> Any:
+        if values is None or xp is np:
+            return values
+        return with_score(values, (scores[:, -1], scores, scores[..., None])[values.ndim - 1])
+
+    running = scored(records.state_cost), scored(records.control_cost), scored(terminal)
+    state, control = running[0].sum(axis=1) + running[2], running[1].sum(axis=1)
+    cost, pathwise = state + control, (records.state_cost + records.control_cost).sum(1) + terminal
+    stderr = xp.sqrt(xp.sum((cost - cost.mean()) ** 2) / (paths * (paths - 1)))
+    result = Simulation(
+        *(times, records.duration[0], *running, state, control, cost, stderr),
+        records.floored.mean(axis=1),
+        *map(scored, (records.states, records.controls, records.intensities)),
+        *(resolution.error, xp.asarray(0), pathwise, scores[:, -1]),  # pyright: ignore
+    )
     plain = result if xp is np else jax.lax.stop_gradient(result)
-    error = share * _size(plain)
-    coarse = ~xp.less_equal(share, TOLERANCE)
-    if given:
-        coarse = ~xp.less_equal(share, _TOLERANCE_OF_GIVEN_STEPS) & (error > plain.stderr)
-    status = xp.where(coarse, Status.STEPS_TOO_LONG, Status.SOLVED)
+    error = xp.asarray(resolution.error * _size(plain), cost.dtype)
+    coarse = ~xp.less_equal(resolution.error, TOLERANCE)
+    if resolution.given:
+        coarse = ~xp.less_equal(resolution.error, _TOLERANCE_OF_GIVEN_STEPS) & (
+            error > plain.stderr
+        )
+    status = xp.where(_misses_events(plain, error, *resolution.expected), Status.RARE_EVENTS, 0)
+    status = xp.where(coarse, Status.STEPS_TOO_LONG, status)
     status = xp.where(xp.isfinite(plain.cost).all(), status, Status.DIVERGED)
-    return eqx.tree_at(lambda old: (old.step_error, old.status), result, (error, status))
+    return replace(result, step_error=error, status=status)
 
 
-def with_rare_events(result: Simulation, cost: Array | float, events: Array | float) -> Simulation:
-    """Flag a mean below the mean field's cost, if the paths show few events or one stands out.
+def _misses_events(result: Simulation, error: Array, cost: Any, events: Any) -> Array | bool:
+    """Whether the mean is below the mean field's cost, and few events or one path stand out.
 
     The standard error cannot tell of events that no path drew. The mean field alone is no judge,
     as it can overstate the cost of variance many times.
     """
-    xp = namespace(result)
-    plain = result if xp is np else jax.lax.stop_gradient(result)
-    costs, paths, size = plain.cost, len(plain.cost), _size(plain)
+    xp, costs, paths, size = namespace(result.cost), result.cost, len(result.cost), _size(result)
     if paths < _LEAST_JUDGED_PATHS:
-        return result
-    short = cost - costs.mean() > 4 * plain.stderr + plain.step_error + TOLERANCE * size
+        return False
+    short = cost - costs.mean() > 4 * result.stderr + error + TOLERANCE * size
     squares = (costs - costs.mean()) ** 2
-    share = xp.where(plain.stderr > _NOISY * size, _ONE_PATHS_SHARE, 0.5)
+    share = xp.where(result.stderr > _NOISY * size, _ONE_PATHS_SHARE, 0.5)
     stands_out = squares.max() > share * squares.sum()
-    rare = xp.less(events * paths, _FEW_EVENTS) | stands_out | (plain.stderr < _SILENT * size)
-    flagged = short & rare & xp.greater(events, 0) & (plain.status == Status.SOLVED)
-    status = xp.where(flagged, Status.RARE_EVENTS, plain.status)
-    return eqx.tree_at(lambda old: old.status, result, status)
+    rare = xp.less(events * paths, FEW_EVENTS) | stands_out | (result.stderr < _SILENT * size)
+    return short & rare & xp.greater(events, 0)
 
 
 def spoiled_if_unusable(result: Simulation) -> Simulation:
     """NaN costs and gradients where the step error passes a tenth: compiled code cannot warn."""
-
-    def costs(of: Simulation) -> tuple[Array, ...]:
-        return of.running_state_cost, of.running_control_cost, of.terminal_cost, of.pathwise_cost  # pyright: ignore
-
     factor = jnp.where(result.step_error > _UNUSABLE * _size(result), jnp.nan, 1)
-    return eqx.tree_at(costs, result, tuple(part * factor for part in costs(result)))
+    costs = {name: part for name, part in vars(result).items() if name.endswith(("cost", "stderr"))}
+    return replace(result, **{name: part * factor for name, part in costs.items()})
 
 
 def _size(result: Simulation) -> Float[Array, ""]:

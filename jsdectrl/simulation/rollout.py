@@ -1,37 +1,50 @@
-"""The one rollout: `step` over a time grid, from the initial state to the terminal cost.
+"""The one rollout: flows and kicks over a time grid, from the initial state to the terminal cost.
 
 Row k of the output describes the flow around time `k T / rows`, so the first and the last row
 stand for half as long.
 """
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Step, column
 from jsdectrl.numerics.noise import Noise
-from jsdectrl.simulation.grid import Grid, over_grid
+from jsdectrl.simulation.grid import Grid, Stage, over_grid
 from jsdectrl.simulation.step import (
     PerPath,
     Record,
     Recorded,
-    Scalar,
     State,
     flow_between,
-    step,
+    kicked,
     terminal_cost,
+    with_draws,
 )
+from jsdectrl.simulation.step_error import mean_field_kick
 
-# The last flow is cut ever finer, as a terminal cost makes the gain soar just before the horizon.
-_LAST_FLOW_CUTS = np.r_[3.0 ** -np.arange(5), 0.0]
 _AVERAGED = "floored", "states", "controls", "intensities"
 
-Stepper = Callable[[Problem, Policy, State, Scalar, Step, Recorded], tuple[State, Record]]
+
+class Scheme(NamedTuple):
+    """What a rollout is compiled for. The names are those of `Resolution`."""
+
+    rows: int
+    euler: bool = False
+    bursts: bool = True
+
+
+class Rollout(NamedTuple):
+    """What a batch of paths gives."""
+
+    records: Record
+    terminal_cost: PerPath
+    scores: Float[Array, "times paths"]
+    """Each row's is that of the kicks since the last. In the mean field: see `mean_field_kick`."""
 
 
 def rollout(
@@ -39,67 +52,65 @@ def rollout(
     policy: Policy,
     noise: Noise,
     grid: Grid,
-    rows: int,
-    euler: bool = False,
+    scheme: Scheme,
     recorded: Recorded = None,
-    stepper: Stepper = step,
-) -> tuple[Record, PerPath]:
-    """The records at `rows + 1` times, and the terminal cost, of the paths that `noise` names.
+    mean_field: Bool[Array, ""] | bool = False,
+) -> Rollout:
+    """Simulate the paths that `noise` names, or the mean field.
 
-    A row's score is that of all the events that its costs depend on.
+    With `mean_field` as an array, one compiled program serves both.
     """
-    model, horizon = problem.model, problem.horizon
+    model, horizon, (rows, euler, bursts) = problem.model, problem.horizon, scheme
+    nothing, first = jnp.zeros(len(noise.paths)), Step(0 * horizon, horizon, noise, 1, euler)
+    first = first._replace(bursts=bursts)
 
-    def weighted(record: Record) -> Record:
-        return _scaled(record, record.duration + 1e-12 * horizon)
+    def advance(state: State, stage: Stage) -> tuple[State, tuple[Record, PerPath]]:
+        state = with_draws(policy, state, stage.interval.noise)
+        moved, record = flow_between(problem, policy, state, *stage[:2], euler, recorded)
+        arguments = problem, policy, moved, state.x if euler else moved.x, stage.interval
+        kicks = [lambda: kicked(*arguments)] if mean_field is not True else []
+        kicks += [lambda: mean_field_kick(*arguments)] if mean_field is not False else []
+        choice = stage.kicks * (1 + (len(kicks) > 1) * jnp.asarray(mean_field, int))
+        state, score = jax.lax.switch(choice, [lambda: (moved, nothing), *kicks])
+        return state, (_scaled(record, stage.end - stage.start + 1e-12 * horizon), score)
 
-    def averaged(sums: Record) -> Record:
-        return _scaled(sums, 1 / (sums.duration + 1e-12 * horizon))
-
-    def advance(state: State, start: Scalar, interval: Step) -> tuple[State, Record]:
-        state, record = stepper(problem, policy, state, start, interval, recorded)
-        return state, weighted(record)
-
-    def look_ahead(hidden: PyTree, start: Scalar, interval: Step) -> tuple[PyTree, Record]:
-        seen, nothing = model.intensity(hidden, interval.start, x0), jnp.zeros(len(noise.paths))
-        record = Record(
-            nothing + interval.length, nothing, nothing, nothing, nothing, None, None, seen
+    def look_ahead(hidden: PyTree, stage: Stage) -> tuple[PyTree, tuple]:
+        interval = stage.interval
+        weight = jnp.where(stage.kicks, interval.length + 1e-12 * horizon, 0)
+        seen = weight * model.intensity(hidden, interval.start, x0), weight
+        moved = jax.lax.cond(
+            stage.kicks, lambda: model.kick(hidden, x0, interval)[1], lambda: hidden
         )
-        return model.kick(hidden, x0, interval).hidden, weighted(record)
+        return moved, (seen, None)
 
-    def finish(state: State, cuts: Array) -> tuple[State, Record]:
-        start, end = horizon - cuts * (horizon - kicked)
-        state, record = flow_between(problem, policy, state, start, end, euler, recorded)
-        return state, weighted(record)
-
-    x0 = jnp.broadcast_to(column(problem.initial_state), (problem.users, len(noise.paths)))
+    x0 = jnp.broadcast_to(column(problem.initial_state), (problem.users, len(nothing)))
     hidden = model.begin(x0, horizon, noise.fork(0))
     seen = model.intensity(hidden, 0.0, x0)
+    watched = [None] * 3 if recorded is None else [x0[recorded]] * 2 + [seen[recorded]]
     if policy.sees_future:
-        last, _, ahead = over_grid(look_ahead, hidden, problem, grid, rows, noise, euler)
-        seen = (
-            jnp.asarray(averaged(ahead).intensities).at[-1].set(model.intensity(last, horizon, x0))
+        like = (seen, horizon), None
+        last, ((ahead, weights), _), _ = over_grid(
+            look_ahead, hidden, like, problem, grid, rows, first
         )
+        ahead /= jnp.where(weights > 0, weights, 1)[:, None, None]
+        seen = ahead.at[-1].set(model.intensity(last, horizon, x0))
     state = State(x0, hidden, jax.vmap(policy.begin, -1)(x0, seen))
-    state, kicked, sums = over_grid(advance, state, problem, grid, rows, noise, euler)
-    cuts = np.zeros((1, 2)) if euler else np.c_[_LAST_FLOW_CUTS[:-1], _LAST_FLOW_CUTS[1:]]
-    state, pieces = jax.lax.scan(jax.checkpoint(finish), state, jnp.asarray(cuts, dtype=float))
-    sums = jax.tree.map(lambda total, parts: total.at[-1].add(parts.sum(axis=0)), sums, pieces)
-    records = averaged(sums)._replace(score=jnp.cumsum(sums.score, axis=0))
+    like = Record(*[nothing] * 4, *watched), nothing
+    state, (sums, scores), finished = over_grid(advance, state, like, problem, grid, rows, first)
+    records = _scaled(sums, 1 / (sums.duration + 1e-12 * horizon))
     if recorded is not None and records.states is not None:
         states = records.states.at[0].set(x0[recorded]).at[-1].set(state.x[recorded])
         records = records._replace(states=states)
-    return records, terminal_cost(problem, state, euler)
+    terminal = terminal_cost(problem, state, euler) * jnp.where(finished, 1, jnp.nan)
+    return Rollout(records, terminal, scores)
 
 
 def _scaled(record: Record, factor: Array) -> Record:
-    """The record with each of its time averages multiplied by a factor for each path."""
-    factor, parts = (
-        jax.lax.stop_gradient(factor),
-        {name: getattr(record, name) for name in _AVERAGED},
-    )
+    """The record with each of its time averages multiplied by a factor for each time and path."""
+    factor = jax.lax.stop_gradient(factor)
 
     def scale(part: Array) -> Array:
-        return part * (factor if part.ndim == factor.ndim else factor[..., None, :])
+        return part * (factor if factor.ndim in (0, part.ndim) else factor[..., None, :])
 
+    parts = {name: getattr(record, name) for name in _AVERAGED}
     return record._replace(**jax.tree.map(scale, parts))

@@ -6,7 +6,7 @@ of the paper kicks at the start of an interval and holds the velocity.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import untraceable
-from jsdectrl.model.policy import Policy, PostsPolicy
+from jsdectrl.model.policy import Policy, PostsPolicy, checked_control
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Columns, Posts, Step, Vector, column
+from jsdectrl.numerics.noise import Noise
 from jsdectrl.simulation.flow import Moments, flow
 
 Scalar = Float[Array, ""]
@@ -36,8 +36,6 @@ class Record(NamedTuple):
     control_cost: Float[Array, "*times paths"]
     floored: Float[Array, "*times paths"]
     """The number of users whom the model had to confine."""
-    score: Float[Array, "*times paths"]
-    """The score of the kick that follows."""
     states: Float[Array, "*times recorded paths"] | None
     controls: Float[Array, "*times recorded paths"] | None
     intensities: Float[Array, "*times recorded paths"] | None
@@ -51,29 +49,30 @@ class State(NamedTuple):
     memory: PyTree
 
 
-def step(
-    problem: Problem,
-    policy: Policy,
-    state: State,
-    start: Scalar,
-    interval: Step,
-    recorded: Recorded = None,
-) -> tuple[State, Record]:
-    """Flow from `start`, the time of the last kick, to this interval's kick, and apply that."""
-    model, euler = problem.model, interval.euler
-    end = interval.start + interval.length if euler else interval.time
-    if policy.stochastic:
-        words = interval.noise.fork(_POLICY_NOISE).bits(2, np.uint32(0)).T
-        keys = jax.random.wrap_key_data(words, impl="threefry2x32")
-        state = state._replace(memory=jax.vmap(policy.draw)(state.memory, keys))
-    moved, record = flow_between(problem, policy, state, start, end, euler, recorded)
-    interval = interval._replace(observed=policy.sees_posts)
-    kick = model.kick(state.hidden, state.x if euler else moved.x, interval)
-    x, memory = model.confine(moved.x + kick.change), moved.memory
+def with_draws(policy: Policy, state: State, noise: Noise) -> State:
+    """The state with the policy's random choices for the next flow."""
+    if not policy.stochastic:
+        return state
+    words = noise.fork(_POLICY_NOISE).bits(2, np.uint32(0)).T
+    keys = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return state._replace(memory=jax.vmap(policy.draw)(state.memory, keys))
+
+
+def kicked(
+    problem: Problem, policy: Policy, state: State, x: Columns, interval: Step
+) -> tuple[State, PerPath]:
+    """The state after an interval's noise and events, which see x; and the events' score."""
+    model, interval = problem.model, interval._replace(observed=policy.sees_posts)
+    kick, memory = model.kick(state.hidden, x, interval), state.memory
     if isinstance(policy, PostsPolicy):
         posts = _as_seen(problem, kick.posts, interval)
-        memory = jax.vmap(policy.update, (0, None, 1))(memory, end, posts)
-    return State(x, kick.hidden, memory), record._replace(score=kick.score)
+        memory = jax.vmap(policy.update, (0, None, 1))(memory, kick_time(interval), posts)
+    return State(model.confine(state.x + kick.change), kick.hidden, memory), kick.score
+
+
+def kick_time(interval: Step) -> Scalar:
+    """Where one flow ends and the next begins."""
+    return interval.start + interval.length if interval.euler else interval.time
 
 
 def _as_seen(problem: Problem, posts: Posts | None, interval: Step) -> Posts:
@@ -129,7 +128,7 @@ def flow_between(
         return present * _each_path(model.drift, t)(x - level.mean + column(model.rest(t)))
 
     def act(memory: PyTree, x: Vector) -> Vector:
-        return problem.admissible(_control(policy, memory, t, x))
+        return problem.admissible(checked_control(policy, memory, t, x))
 
     def control(x: Columns) -> Columns:
         return present * jax.vmap(act, (0, 1), 1)(seen, x)
@@ -159,7 +158,6 @@ def flow_between(
         objective.running * state_cost,
         integral(objective.control_cost, controls, states),
         nothing if confined is x else jnp.sum(confined != x, axis=0, dtype=float),
-        nothing,
         *(None if recorded is None else values[recorded] for values in watched),
     )
     return State(confined, state.hidden, memory), record
@@ -174,16 +172,3 @@ def _sum_over_users(values: Columns) -> PerPath:
 
 def _each_path(function: Callable[..., Vector], t: Array) -> Callable[..., Columns]:
     return jax.vmap(lambda *states: function(t, *states), 1, 1)
-
-
-def _control(policy: Policy, memory: PyTree, t: Array, x: Vector) -> Vector:
-    try:
-        u: Any = policy.act(memory, t, x)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise untraceable("The policy") from error
-    if u is None or jnp.shape(u) not in ((), x.shape):
-        raise InputError(
-            f"The policy returned {'None' if u is None else f'shape {jnp.shape(u)}'}. It must "
-            f"return one number, or one for each of the {len(x)} users."
-        )
-    return jnp.broadcast_to(u, x.shape).astype(x.dtype)

@@ -14,13 +14,12 @@ from jaxtyping import Array, Float
 
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
-from jsdectrl.model.process import Step
-from jsdectrl.numerics.noise import Noise
-from jsdectrl.simulation.grid import Grid
-from jsdectrl.simulation.rollout import rollout
-from jsdectrl.simulation.step import Record, Recorded, Scalar, State, step
+from jsdectrl.model.process import Columns, Step
+from jsdectrl.numerics.host import namespace
+from jsdectrl.simulation.step import PerPath, Record, Scalar, State, kicked
 
-_ROWS = 64
+MEAN_FIELD_PATHS = 3
+"""Any further paths of a batch repeat the last of these."""
 # A cost that cancels to 0 is judged against this share of the cost one deviation away.
 _LEAST_SIZE = 0.01
 
@@ -30,57 +29,60 @@ class Costs(NamedTuple):
 
     parts: Float[Array, "3 3"]
     """For the state, the control and the horizon: the cost of the mean, of variance, and a size."""
-    doubt: Scalar
-    """What no grid of about this size would show."""
+    spike_error: Scalar
+    """The error in the cost of `Spikes`, which no two grids of about this size would differ by."""
     events: Scalar
     """The expected number on a path."""
+
+    @classmethod
+    def of(
+        cls, records: Record, terminal: PerPath, tallies: Float[Array, "times paths"]
+    ) -> "Costs":
+        """From the mean field's `Rollout`."""
+        xp, parts = namespace(terminal), (records.state_cost, records.control_cost, terminal[None])
+        mean, one, two = xp.stack(
+            [part[:, :MEAN_FIELD_PATHS].sum(axis=0) for part in parts], axis=1
+        )
+        parts = xp.stack([mean, (mean - 2 * one + two) / 2, xp.abs(one)], axis=1)
+        return cls(parts, *tallies[:, :2].sum(axis=0))
 
     @property
     def expected(self) -> Float[Array, "2"]:
         """Roughly, the mean cost; and the events."""
-        return jnp.stack([self.parts[:, :2].sum(), self.events])
+        return namespace(self).stack([self.parts[:, :2].sum(), self.events])
 
 
 def difference(one: Costs, other: Costs, factor: Scalar | float) -> Scalar:
     """The first's error as a share of its cost, if that is `factor` times their difference."""
-    both = one.parts, other.parts
-    sizes = (jnp.abs(part[:, :2]).sum() + _LEAST_SIZE * part[:, 2].sum() for part in both)
-    error = factor * jnp.abs((both[0] - both[1])[:, :2].sum(axis=0)).sum() + one.doubt
-    return jnp.where(error == 0, 0, error / jnp.minimum(*sizes))
+    xp, both = namespace(one, other), (one.parts, other.parts)
+    sizes = (xp.abs(part[:, :2]).sum() + _LEAST_SIZE * part[:, 2].sum() for part in both)
+    error = factor * xp.abs((both[0] - both[1])[:, :2].sum(axis=0)).sum() + one.spike_error
+    return xp.where(error == 0, 0, error / xp.minimum(*sizes))
 
 
-def mean_field_costs(problem: Problem, policy: Policy, grid: Grid, euler: bool) -> Costs:
-    """The costs on one grid."""
-    # All three paths have one number, so that what a model draws at the start is the same on each.
-    noise = Noise(jnp.zeros(2, jnp.uint32), jnp.zeros(3, jnp.uint32), mean_field=True)
+def mean_field_kick(
+    problem: Problem, policy: Policy, state: State, x: Columns, interval: Step
+) -> tuple[State, PerPath]:
+    """`kicked` on the mean field. In place of scores it gives the spikes' error and the events."""
+    model, paths = problem.model, jnp.arange(x.shape[1])
+    interval = interval._replace(noise=interval.noise._replace(mean_field=True))
 
-    def widening_step(
-        problem: Problem, policy: Policy, state: State, start: Scalar, interval: Step, _: Recorded
-    ) -> tuple[State, Record]:
-        def kick(deviations: Scalar) -> Float[Array, "users 2"]:
-            probe = interval._replace(noise=noise._replace(deviations=deviations), euler=True)
-            return problem.model.kick(state.hidden, state.x, probe).change[:, :2]
+    def change(deviations: Scalar) -> Float[Array, "users 2"]:
+        # The same directions in every step, or two grids would differ by them.
+        noise = interval.noise.unforked()._replace(deviations=deviations)
+        return model.kick(state.hidden, x, interval._replace(noise=noise, euler=True)).change[:, :2]
 
-        at_mean, beside = jax.jvp(kick, (jnp.zeros(()),), (jnp.ones(()),))[1].T
-        added = jnp.hypot(at_mean, beside - at_mean)
-        moved, record = step(problem, policy, state, start, interval._replace(noise=noise))
-        mean = moved.x[:, :1]
-        deviation = jnp.hypot(moved.x[:, 1:2] - mean, added[:, None])
-        x = problem.model.confine(mean + deviation * jnp.arange(3))
-        rate = problem.model.intensity(moved.hidden, interval.time, moved.x)[:, 0].sum()
-        # The places of the score and of the floor's count are free here.
-        doubt = record.duration * _doubt_of_spikes(problem, policy, moved, interval)
-        return moved._replace(x=x), record._replace(score=doubt, floored=rate + 0 * doubt)
-
-    rows = _ROWS if grid.limit else int(grid.steps)
-    records, terminal = rollout(problem, policy, noise, grid, rows, euler, stepper=widening_step)
-    parts = records.state_cost, records.control_cost, terminal[None]
-    mean, one, two = jnp.stack([part.sum(axis=0) for part in parts], axis=1)
-    parts = jnp.stack([mean, (mean - 2 * one + two) / 2, jnp.abs(one)], axis=1)
-    return Costs(parts, records.score[-1, 0], jnp.sum(records.floored * records.duration, 0)[0])
+    at_mean, beside = jax.jvp(change, (jnp.zeros(()),), (jnp.ones(()),))[1].T
+    moved, _ = kicked(problem, policy, state, x, interval)
+    mean, apart = moved.x[:, 0], moved.x[:, 1] - moved.x[:, 0]
+    deviation = jnp.sqrt(apart**2 + at_mean**2 + (beside - at_mean) ** 2)
+    widened = mean[:, None] + deviation[:, None] * jnp.minimum(paths, MEAN_FIELD_PATHS - 1)
+    rate = model.intensity(moved.hidden, interval.time, moved.x)[:, 0].sum()
+    tallies = jnp.where(paths == 0, _error_of_spikes(problem, policy, moved, interval), rate)
+    return moved._replace(x=model.confine(widened)), interval.length * tallies
 
 
-def _doubt_of_spikes(problem: Problem, policy: Policy, state: State, interval: Step) -> Scalar:
+def _error_of_spikes(problem: Problem, policy: Policy, state: State, interval: Step) -> Scalar:
     """The error in the rate of cost of `Spikes`: its own, and what the policy would do to them."""
     t, objective, x = interval.time, problem.objective, state.x[:, 0]
     level = problem.model.level(state.hidden, t, t, interval.euler)

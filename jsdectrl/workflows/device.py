@@ -21,7 +21,7 @@ from jsdectrl.model.problem import Problem
 from jsdectrl.progress import Progress
 from jsdectrl.simulation.batches import run_paths
 from jsdectrl.simulation.environment import Environment
-from jsdectrl.simulation.resolution import Resolution
+from jsdectrl.simulation.grid import Resolution
 
 TOLERANCE = 1e-3
 """The relative difference that is allowed. Rounding can add or remove a post."""

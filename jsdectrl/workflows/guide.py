@@ -77,7 +77,7 @@ def guide(
         progress("Solving", 0, 0)
         methods = {name: name for name in ("hjb", "idle", *baselines)}
         options: Any = {"paths": paths, "ids": fitted.ids, "progress": progress}
-        study = study_problem(problem, methods, key=study_key, shortcuts=True, **options)
+        study = study_problem(problem, methods, key=study_key, any_method=True, **options)
         controller = Controller._with_plan(fitted, problem, resolved.interval, study.policy)  # pyright: ignore
         forecast, posterior = ahead.forecast(progress), ahead.draws(progress)
     progress("Simulating the drawn models", 0, 0)

@@ -3,7 +3,8 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,31 +14,25 @@ from jaxtyping import PRNGKeyArray
 from jsdectrl.baselines.searched import without_curve
 from jsdectrl.control.campaigns.effort import with_rho
 from jsdectrl.control.hjb.centred import has_linear_cost
-from jsdectrl.control.padding import padded_hjb_policy
 from jsdectrl.control.solve import hjb_policy
 from jsdectrl.errors import AccuracyWarning, SolveError, Status
-from jsdectrl.experiments.comparison import build_policies, evaluation_key
-from jsdectrl.experiments.cost_table import simulation_warnings, summarize
+from jsdectrl.experiments.comparison import Comparison, build_policies, compare
 from jsdectrl.experiments.provenance import versions
 from jsdectrl.model.objectives import Maximize, Track
 from jsdectrl.model.policy import Policy, PolicyLike
 from jsdectrl.model.problem import Problem
-from jsdectrl.numerics.compiling import unoptimised
 from jsdectrl.numerics.host import placed
 from jsdectrl.progress import Progress, silent
-from jsdectrl.report.trajectories import Trajectories, Watched
-from jsdectrl.simulation.ensemble import Simulator, event_driven, work_on_grid
-from jsdectrl.simulation.on_grid import OnGrid
-from jsdectrl.simulation.outcome import Outcome
-from jsdectrl.simulation.resolution import Resolution, choose_resolution
+from jsdectrl.report.trajectories import RECORDED_PATHS, Trajectories, Watched
+from jsdectrl.simulation.by_events.run import STEPS
+from jsdectrl.simulation.ensemble import SMALL_WORK, faster_method, path_work
+from jsdectrl.simulation.resolution import choose_resolution
+from jsdectrl.simulation.simulate import Method
 
 _FACTORS_ON_RHO = 0.25, 4, 16
-# For one policy: in users × steps × paths on the grid, and in touches of a user by a post.
-_WORK_ON_GRID, _TOUCHES = 1e8, 1e6
-# Up to this work for a path, compiling takes longer than all the paths.
-SMALL_WORK = 2**15
-_MOST_USERS_UNOPTIMISED = 100
-_FEWEST_PATHS, _MOST_PATHS, _WIDTH = 8, 256, 16
+# For one policy, in `path_work` × paths; and in recorded users × times × paths.
+_WORK, _MOST_RECORDED = 1e8, 2**23
+_FEWEST_PATHS, _MOST_PATHS, _PATHS_OF_THE_CURVE = 8, 256, 32
 
 
 @dataclass(frozen=True)
@@ -47,15 +42,19 @@ class Study:
     Attributes:
         results: Plain values for `results.json` and the page. Costs are per user.
         policy: The policy that was studied.
-        outcomes: Those of all that were compared, by name.
-        simulator: What gave them.
+        comparison: That of all policies.
+        method: How they were simulated.
+        work: The `path_work` of that.
+        record: The users whom the comparison recorded.
         trajectories: What the page plots.
     """
 
     results: dict[str, Any]
     policy: Policy
-    outcomes: dict[str, Outcome]
-    simulator: Simulator
+    comparison: Comparison
+    method: Method
+    work: int
+    record: Any
     trajectories: Trajectories
 
 
@@ -66,7 +65,7 @@ def study_problem(
     key: PRNGKeyArray,
     paths: int | None = None,
     steps: int | None = None,
-    shortcuts: bool = False,
+    any_method: bool = False,
     ids: tuple[str, ...] | None = None,
     progress: Progress = silent,
 ) -> Study:
@@ -79,49 +78,43 @@ def study_problem(
         key: The noise.
         paths: The paths for each policy. By default from 256 down to 8, as the problem grows.
         steps: The number of time steps, as in `simulate`.
-        shortcuts: Whether to solve at a rounded size, and to leave the grid where the posts alone
-            give the costs sooner. The seeded costs are then not those of `compare`.
+        any_method: Whether to simulate by events where that is faster than the grid.
         ids: The users' names.
         progress: Told of each stage.
     """
-    name, fresh = next(iter(policies)), evaluation_key(key)
-    methods, solver = {**policies, "idle": "idle"}, padded_hjb_policy if shortcuts else hjb_policy
+    name, methods = next(iter(policies)), {**policies, "idle": "idle"}
     with accuracy_warnings() as inaccurate:
+        built, seconds = build_policies(problem, methods, key, progress)
+        bare = {own: without_curve(policy) for own, policy in built.items()}
         resolution = choose_resolution(problem, steps)
-        small = work_on_grid(problem, resolution.steps) <= SMALL_WORK
-        tiny = small and problem.users <= _MOST_USERS_UNOPTIMISED
-        with unoptimised(tiny and shortcuts and set(policies) <= {"hjb", "idle"}):
-            built, seconds = build_policies(problem, methods, key, progress, solver)
-            is_hjb = isinstance(policies[name], str) and policies[name] == "hjb"
-            priced = _at_other_prices(problem, built[name], solver) if is_hjb else None
-            bare = {method: without_curve(policy) for method, policy in built.items()}
-            progress("Comparing policies", 0, 0)
-            watched = Watched.of(problem, bare[name], resolution.steps)
-            simulator, paths = _simulator(problem, bare, resolution, paths, shortcuts, watched)
-            others = simulator.beside(priced) if priced else None
-        outcomes, curve = simulator.run(problem, fresh, paths, detailed=True), None
-        if priced is not None:
+        method, work = "grid", path_work(problem, resolution)
+        method, work = faster_method(problem, bare) if any_method else (method, work)
+        paths = paths or 2 ** int(np.log2(np.clip(_WORK / work, _FEWEST_PATHS, _MOST_PATHS)))
+        rows = (resolution.steps if method == "grid" else STEPS) + 1
+        watched = Watched.of(problem, bare[name], rows)
+        # Where all paths can be recorded, one program serves the whole study.
+        record = watched.users if len(watched.users) * rows * paths <= _MOST_RECORDED else False
+        options: Any = {"key": key, "paths": paths, "steps": steps, "record": record}
+        compared = partial(_compared, problem, method=method, **options)
+        comparison = replace(compared(built, progress=progress), seconds=seconds)
+        curve, pair = None, {own: bare[own] for own in (name, "idle")}
+        if isinstance(policies[name], str) and policies[name] == "hjb":
             progress("Cost against effort", 0, 0)
-            count = paths if small or not isinstance(simulator, OnGrid) else min(paths, _WIDTH)
-            points = {"1": outcomes[name], "inf": outcomes["idle"]}
-            if others:
-                points |= _finite(others, problem, fresh, count)
-            curve = _effort_rows(problem, points, count)
-            if any(
-                points[factor].status == Status.STEPS_TOO_LONG for factor in points.keys() & priced
-            ):
-                inaccurate.append(
-                    "The time steps may bias the curve of effort at its lowest price."
-                )
-        trajectories = watched.trajectories(problem, outcomes["idle"], outcomes[name], ids)
+            few = paths if work <= SMALL_WORK else min(paths, _PATHS_OF_THE_CURVE)
+            curve = _effort_curve(problem, bare[name], partial(compared, paths=few), inaccurate)
+        shown = comparison
+        if record is False:
+            shown = compared(pair, paths=RECORDED_PATHS, record=watched.users)
+        shown = shown.simulations
+        trajectories = watched.trajectories(problem, shown["idle"], shown[name], ids)
     results = {
         "users": problem.users,
         "problem": _describe(problem),
         "policy": name,
-        "policies": summarize(outcomes, problem.users, built, seconds),
+        "policies": comparison.summary(),
         "paths": paths,
-        "steps": simulator.steps,
-        "simulation": _kind(simulator),
+        "steps": len(comparison.simulations[name].times) - 1,
+        "simulation": method,
         "mean_state": {
             "start": float(trajectories.idle.mean[0]),
             "idle": float(trajectories.idle.mean[-1]),
@@ -129,10 +122,10 @@ def study_problem(
         },
         "effort_curve": curve,
         "most_nudged": [asdict(nudged) for nudged in trajectories.nudged],
-        "warnings": [*inaccurate, *simulation_warnings(outcomes)],
+        "warnings": [*inaccurate, *comparison.warnings],
         "versions": versions(),
     }
-    return Study(results, built[name], outcomes, simulator, trajectories)
+    return Study(results, built[name], comparison, method, work, record, trajectories)
 
 
 @contextmanager
@@ -161,68 +154,42 @@ def as_typed(values: Any) -> float | None:
     return float(str(distinct[0])) if len(distinct) == 1 and np.isfinite(distinct[0]) else None
 
 
-def _simulator(
-    problem: Problem,
-    policies: Mapping[str, Policy],
-    resolution: Resolution,
-    paths: int | None,
-    shortcuts: bool,
-    watched: Watched,
-) -> tuple[Simulator, int]:
-    """The faster simulator, and the paths that were asked for or that it affords."""
-
-    def affordable(count: float) -> int:
-        return paths or 2 ** int(np.log2(np.clip(count, _FEWEST_PATHS, _MOST_PATHS)))
-
-    steps, limits = resolution.steps, (paths or _FEWEST_PATHS, paths or _MOST_PATHS)
-    if shortcuts and (found := event_driven(problem, policies, steps, limits)):
-        found.watched = watched.users
-        return found, affordable(_TOUCHES / (found.work + 1))
-    count = affordable(_WORK_ON_GRID / work_on_grid(problem, steps))
-    return OnGrid(problem, policies, resolution, min(count, _WIDTH), watched.users), count
+def _compared(problem: Problem, policies: Mapping[str, Any], **options: Any) -> Comparison:
+    """`compare`, whose warnings are left to the sentences of its result."""
+    with accuracy_warnings():
+        return compare(problem, policies, **options)
 
 
-def _kind(simulator: Simulator) -> str:
-    return "grid" if isinstance(simulator, OnGrid) else "moments" if simulator.exact else "events"
+def _effort_curve(
+    problem: Problem, policy: Any, compared: Callable[..., Comparison], inaccurate: list[str]
+) -> list[dict[str, float | None]]:
+    """In order of rising effort, which is twice the cost of control over the problem's ρ.
 
-
-def _at_other_prices(
-    problem: Problem, policy: Any, solver: Callable[[Problem], Policy]
-) -> dict[str, Policy]:
-    """The HJB policy by each factor on ρ, the hardest first. A failed solve is left out."""
-    found = {}
+    A price at which the solver fails or the state diverges is left out.
+    """
+    rho, own = float(problem.objective.rho), {"1": policy, "inf": None}
+    priced = {}
     for factor in _FACTORS_ON_RHO:
         if has_linear_cost(problem) and problem.bounds is None:
             # The costate then does not depend on the price.
             offset = placed(np.asarray(policy.offset) / factor)
-            found[str(factor)] = eqx.tree_at(lambda old: old.offset, policy, offset)
+            priced[str(factor)] = eqx.tree_at(lambda old: old.offset, policy, offset)
             continue
         with suppress(SolveError):
-            found[str(factor)] = solver(with_rho(problem, factor * float(problem.objective.rho)))
-    return found
-
-
-def _finite(
-    simulator: Simulator, problem: Problem, key: PRNGKeyArray, paths: int
-) -> dict[str, Outcome]:
-    """The outcomes, unless the state diverges under one of the policies."""
-    with suppress(SolveError):
-        return simulator.run(problem, key, paths)
-    return {}
-
-
-def _effort_rows(
-    problem: Problem, by_factor: Mapping[str, Outcome], paths: int
-) -> list[dict[str, float | None]]:
-    """In order of rising effort, which is twice the cost of control over the problem's ρ."""
-    rho = float(problem.objective.rho)
+            priced[str(factor)] = hjb_policy(with_rho(problem, factor * rho))
+    try:
+        points = compared(priced | own).simulations
+    except SolveError:
+        points = compared(own).simulations
+    if any(points[factor].status == Status.STEPS_TOO_LONG for factor in points.keys() & priced):
+        inaccurate.append("The time steps may bias the curve of effort at its lowest price.")
     return [
         {
             "rho": None if factor == "inf" else rho * float(factor),
-            "effort": 2 / rho * float(by_factor[factor].control_cost[:paths].mean()),
-            "state_cost": float(by_factor[factor].state_cost[:paths].mean()) / problem.users,
+            "effort": 2 / rho * float(np.mean(np.asarray(points[factor].control_cost))),
+            "state_cost": float(np.mean(np.asarray(points[factor].state_cost))) / problem.users,
         }
-        for factor in sorted(by_factor, key=float, reverse=True)
+        for factor in sorted(points, key=float, reverse=True)
     ]
 
 

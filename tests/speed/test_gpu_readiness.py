@@ -13,10 +13,10 @@ import pytest
 import jsdectrl as jc
 from jsdectrl.cli.main import run
 from jsdectrl.control.training import descent
-from jsdectrl.experiments.hosts import own_device
+from jsdectrl.experiments import hosts
 from jsdectrl.numerics import sparse
 from jsdectrl.simulation.batches import _mapped_size, widest_batch
-from jsdectrl.simulation.resolution import Resolution
+from jsdectrl.simulation.grid import Resolution
 from jsdectrl.workflows import device
 from tests.cases import random_network, reference_problem
 
@@ -113,9 +113,16 @@ def test_a_batch_narrows_with_the_edges_and_with_a_vmap_of_grad():
     assert seen == [15]
 
 
-def test_processes_that_see_the_same_devices_take_one_each():
-    places = ["a all", "b all", "a all", "c 0", "c 1"]
-    assert [own_device(places, process) for process in range(5)] == [0, None, 1, None, None]
+def test_processes_that_see_the_same_devices_take_one_each(monkeypatch, tmp_path):
+    def claim(devices):
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", devices)
+        return hosts._claim_place("127.0.0.1:7700")
+
+    monkeypatch.setattr("platformdirs.user_cache_path", lambda *_, **__: tmp_path)
+    monkeypatch.setattr(hosts, "_CLAIMS", [])
+    places, ranks = zip(*map(claim, ["0,1", "2", "0,1", "3", "0,1"]), strict=True)
+    assert ranks == (0, 0, 1, 0, 2)
+    assert [hosts._is_claimed(place, 1) for place in places] == [True, False, True, False, True]
 
 
 def test_a_full_device_gives_a_short_message_with_the_cure(monkeypatch, capsys):

@@ -9,14 +9,10 @@ from concurrent.futures import CancelledError
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import jsdectrl as jc
 from jsdectrl.cli import cache
-from jsdectrl.control.padding import padded, padded_hjb_policy
-from jsdectrl.control.solve import hjb_policy
 from jsdectrl.numerics.threads import in_threads, workers
-from tests.cases import random_network
 from tests.saved_examples import FOLDER
 
 
@@ -76,30 +72,12 @@ assert main.run(["sine"]) == 0
     assert (done.stdout, done.stderr) == ("0.0\n", "") and entry.stat().st_size > 20
 
 
-def community(users):
-    rng = np.random.default_rng(users)
-    base = jc.Drift(rng.uniform(0.1, 1, users), [rng.uniform(0, 1, users)], [2.0])
-    shared = rng.uniform(0, 0.3 / users, users), np.ones(users)
-    activity = jc.Hawkes(base, random_network(users, 3, 0.3, 0), community=shared)
-    model = jc.Opinion(activity, rng.normal(size=users), random_network(users, 3, 0.3, 1))
-    objective = jc.Track(1.0, 0.3, weights=rng.uniform(0.5, 2, users))
-    return jc.Problem(model, objective, rng.normal(size=users), 3.0, rng.random(users) < 0.8)
+def test_threads_keep_the_settings_of_jax_and_stop_with_their_block(float64):
+    def settings(_):
+        return jax.default_device.value, jax.default_matmul_precision.value
 
-
-def test_problems_of_similar_size_get_one_shape():
-    shapes = [jax.tree.map(np.shape, jax.tree.leaves(padded(community(n)))) for n in (1050, 1100)]
-    assert shapes[0] == shapes[1]
-
-
-@pytest.mark.long
-def test_padding_changes_no_control():
-    problem = community(1050)
-    for t in 0.0, 1.7, 3.0:
-        found, expected = (f(problem)(t, problem.x0) for f in (padded_hjb_policy, hjb_policy))
-        np.testing.assert_allclose(found, expected, atol=2e-3)
-
-
-def test_threads_keep_the_precision_and_stop_with_their_block(float64):
+    with jax.default_device(device := jax.devices()[-1]), jax.default_matmul_precision("highest"):
+        assert in_threads(settings, range(3)) == [(device, "highest")] * 3
     assert in_threads(lambda _: jnp.result_type(float), range(3)) == [np.float64] * 3
     started = threading.Event()
 

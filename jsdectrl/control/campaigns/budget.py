@@ -20,7 +20,8 @@ from jsdectrl.model.objectives import QuadraticObjective
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
-from jsdectrl.simulation.resolution import Resolution, choose_resolution
+from jsdectrl.simulation.grid import Resolution
+from jsdectrl.simulation.resolution import choose_resolution
 
 # Shares of the budget: a miss of the search, and four standard errors, stay within 2%.
 _MISS = 0.002

@@ -15,8 +15,8 @@ from jsdectrl.control.scales import closed_loop_rate, or_one
 from jsdectrl.errors import Status
 from jsdectrl.model.process import column
 from jsdectrl.numerics.curves import Curve, graded
-from jsdectrl.numerics.loops import batch_max
-from jsdectrl.numerics.ode import Integrated, integrate, integrate_through, materialised
+from jsdectrl.numerics.loops import batch_max, materialised
+from jsdectrl.numerics.ode import Integrated, integrate, integrate_through
 from jsdectrl.numerics.stiff import Coefficients
 
 STIFF = 3000

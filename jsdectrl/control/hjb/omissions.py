@@ -220,7 +220,7 @@ def _signs(users: int, first_row: int) -> Probes:
     """For Hutchinson's (1989) estimate of a trace. Few users get orthogonal rows, so no error."""
     probes = min(2 ** int(np.log2(max(_PROBED_ENTRIES // users, 1))), _MOST_PROBES)
     rows = jnp.arange(users) + first_row
-    hashed = Noise(jnp.zeros(2, jnp.uint32), jnp.arange(_TIMES, dtype=jnp.uint32)).uniform(rows)
+    hashed = Noise.fixed(_TIMES).uniform(rows)
     return (
         jnp.sign(hashed - 0.5)[..., None]
         * jnp.asarray(hadamard(probes), float)[rows % probes, None]

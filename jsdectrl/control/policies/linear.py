@@ -1,7 +1,6 @@
 """Feedback that is linear in the state, but for its bounds and an intensity's floor."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -65,7 +64,6 @@ class LinearPolicy(Policy):
     bounds: Bounds | None = None
     floor: Floor | None = None
     scales: tuple[ScaleFeedback, ...] | None = None
-    linear: ClassVar[bool] = True
 
     def __call__(self, t: Time, x: Vector, excitation: Sequence[ArrayLike] | None = None) -> Vector:
         """The control. `excitation` is that of the further time scales: by default, their mean."""
@@ -88,18 +86,6 @@ class LinearPolicy(Policy):
         if self.floor is not None:
             u = u + _relief(u + inflow + own * lasting, self.floor.decay + own, lasting)
         return u if self.bounds is None else xp.clip(u, *self.bounds)
-
-    def own_feedback(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        open_loop = not self.gain.any()
-        clipped = self.gain.ndim == 3 or self.bounds is not None
-        if self.floor is not None or self.scales or (clipped and not open_loop):
-            return None
-        offset, gain = Curve(self.times, self.offset), Curve(self.times, self.gain)
-        offsets: Any = np.array(list(map(offset, times)), np.float64)
-        if not open_loop:
-            return np.array(list(map(gain, times)), np.float64), offsets
-        held = offsets if self.bounds is None else -np.clip(-offsets, *self.bounds)
-        return np.zeros((len(times), 1)), held
 
     def with_scales(self, memory: PyTree, excitation: tuple[Vector, ...]) -> PyTree:
         return excitation

@@ -23,7 +23,8 @@ from jsdectrl.model.policy import Policy, PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.progress import Progress, silent
 from jsdectrl.simulation.batches import run_paths
-from jsdectrl.simulation.resolution import Resolution, choose_resolution, refined
+from jsdectrl.simulation.grid import Resolution
+from jsdectrl.simulation.resolution import choose_resolution, refined
 from jsdectrl.simulation.risk import Risk, check_risk
 from jsdectrl.simulation.simulate import simulate
 

@@ -22,9 +22,9 @@ from jsdectrl.model.policy import PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.numerics.host import to_host
 from jsdectrl.progress import Progress
-from jsdectrl.simulation.ensemble import event_driven, path_costs
-from jsdectrl.simulation.on_grid import OnGrid
-from jsdectrl.simulation.resolution import Steps, choose_resolution
+from jsdectrl.simulation.ensemble import faster_method, path_costs
+from jsdectrl.simulation.resolution import Steps
+from jsdectrl.simulation.simulate import first_plan
 
 LEAST_DRAWS = 19
 """The fewest whose range is a 90% interval."""
@@ -107,17 +107,11 @@ class Posterior:
         check_problem(problem)
         key, paths = as_key(key), as_count("paths", paths)
         given = {name: as_policy(policy) for name, policy in policies.items()}
-        resolution, worlds = choose_resolution(problem, steps), self.problems(problem)
-        simulator = (
-            event_driven(problem, given, resolution.steps, (paths, paths))
-            if steps is None
-            else None
-        )
-        simulator = simulator or OnGrid(problem, given, resolution, paths)
-        found = {}
-        for name, costs in path_costs(simulator, worlds, key, paths).items():
+        method = faster_method(problem, given)[0] if steps is None else "grid"
+        worlds, plan, found = self.problems(problem), first_plan(problem, method, steps), {}
+        for name, costs in path_costs(worlds, given, key, paths, plan).items():
             costs = costs.mean(axis=1) / problem.users
-            shift = fitted_costs[name] - costs[0] if fitted_costs and simulator.shares_noise else 0
+            shift = fitted_costs[name] - costs[0] if fitted_costs and method == "grid" else 0
             found[name] = costs[1:] + shift
         return found
 

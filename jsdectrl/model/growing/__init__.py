@@ -1,5 +1,1 @@
 """Networks that gain users and links."""
-
-from jsdectrl.released_paths import forward
-
-__getattr__ = forward(__name__)

@@ -8,15 +8,16 @@ the next step, so every post has exactly the right number of children.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jsdectrl.model.hawkes.kernel import Kernel, Scale
 from jsdectrl.model.process import Columns, Step, Vector
-from jsdectrl.numerics.loops import batch_max
+from jsdectrl.numerics.host import namespace
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson, score
 from jsdectrl.numerics.relaxation import phi
@@ -45,7 +46,7 @@ class Excitation(NamedTuple):
     @classmethod
     def starting(cls, kernel: Kernel, scales: tuple[Columns, ...]) -> "Excitation":
         """That of a process with no post yet."""
-        radii = tuple(_radius(scale, len(scales[0])) for scale in kernel.scales)
+        radii = tuple(_radius(scale, jnp.ones(len(scales[0]))) for scale in kernel.scales)
         return cls(scales, jnp.zeros_like(scales[0]), jax.lax.stop_gradient(radii))
 
 
@@ -118,32 +119,30 @@ def draw_generations(
             left, drawn + 1
         )
 
-    def first_generation() -> tuple[_Burst, PerPath]:
-        faded = tuple(t.faded * z for t, z in zip(timings, excitation.scales, strict=True))
-        return after(counts, faded, receiver), scored  # pyright: ignore
-
-    def all_generations() -> tuple[_Burst, PerPath]:
-        state = *first_generation(), jnp.ones(len(counts)), jnp.array(1)
-        return repeat(next_generation, state, again)[:2]
-
     dues = [timing.due for timing in timings]
     excited = _weighted([timing.exposure for timing in timings], excitation.scales)
     counts, scored = draw(immigrants + excited + excitation.overdue, step.noise)
-    again = _matters(_weighted(dues, excitation.radii), jnp.array(1))
-    # Apart, and recomputed, so that a gradient of single generations stores nothing for the loop.
-    branches = (
-        jax.checkpoint(part, prevent_cse=False) for part in (all_generations, first_generation)
-    )
-    burst, scored = first_generation() if step.euler else jax.lax.cond(batch_max(again), *branches)
+    faded = tuple(t.faded * z for t, z in zip(timings, excitation.scales, strict=True))
+    burst = after(counts, faded, receiver)
+    if step.bursts and not step.euler:
+        again = _matters(_weighted(dues, excitation.radii), jnp.array(1))
+        state = burst, scored, jnp.ones(len(counts)), jnp.array(1)
+        burst, scored = repeat(next_generation, state, again)[:2]
     return excitation._replace(scales=burst.scales, overdue=burst.due), burst.receiver, scored
 
 
-def _radius(scale: Scale, users: int) -> Scalar:
+def calm_step(kernel: Kernel, users: int) -> float:
+    """The longest step that takes one generation, for a kernel in NumPy."""
+    radii = [_radius(scale, np.ones(users)) for scale in kernel.scales]
+    return float(2 * _POSTPONED / sum(radii)) if any(radii) else np.inf
+
+
+def _radius(scale: Scale, ones: Any) -> Scalar:
     """From a post's mean number of children, or the most that one has in its fourth generation."""
-    descendants = children = scale.transposed(jnp.ones(users)) / scale.decay
+    descendants = children = scale.transposed(ones) / scale.decay
     for _ in range(3):
         descendants = scale.transposed(descendants) / scale.decay
-    return scale.decay * jnp.maximum(children.mean(), descendants.max() ** 0.25)
+    return scale.decay * namespace(ones).maximum(children.mean(), descendants.max() ** 0.25)
 
 
 def _matters(descendants: Scalar, generations: Int[Array, ""]) -> Bool[Array, ""]:

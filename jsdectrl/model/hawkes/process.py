@@ -12,7 +12,13 @@ from jsdectrl.model.checks import Numbers, concrete
 from jsdectrl.model.hawkes import guided
 from jsdectrl.model.hawkes.arguments import as_community, as_initial, as_scales, check_stable
 from jsdectrl.model.hawkes.base_rate import BaseRate, as_base_rate
-from jsdectrl.model.hawkes.generations import Excitation, Receiver, Timing, draw_generations
+from jsdectrl.model.hawkes.generations import (
+    Excitation,
+    Receiver,
+    Timing,
+    calm_step,
+    draw_generations,
+)
 from jsdectrl.model.hawkes.kernel import Community, Kernel, Scale
 from jsdectrl.model.hawkes.mean_intensity import Growth, MeanIntensity, mean_intensity
 from jsdectrl.model.network import Network, NetworkLike
@@ -206,7 +212,8 @@ class Hawkes(Model):
             return Pace(0.0, float(concrete(self.decay) or 0), 0.5), base
         branching = min(rough_radius(kernel.offspring, self.users), 0.99)
         excited = (s @ base / (s.decay * (1 - branching) + 1 / horizon) for s in kernel.scales)
-        return Pace(0.0, max(float(s.decay) for s in kernel.scales), branching), sum(excited, base)
+        fastest = max(float(scale.decay) for scale in kernel.scales)
+        return Pace(0.0, fastest, branching, calm_step(kernel, self.users)), sum(excited, base)
 
     def starting_at(self, intensity: Vector) -> Self:
         """The same process, with another `initial`."""
@@ -238,7 +245,7 @@ class Hawkes(Model):
     def pace(self, horizon: float) -> Pace:
         posting, _ = self.posting_pace(horizon)
         decay = float(concrete(self.decay) or 0)
-        return Pace(decay * (1 + posting.branching), posting.burst_decay)
+        return posting._replace(rate=decay * (1 + posting.branching), branching=0.0)
 
     def linear_dynamics(self, start: Time, end: Time, nodes: int) -> LinearDynamics:
         terms, kernel = Terms(slope=1.0, linear=1.0), self.kernel

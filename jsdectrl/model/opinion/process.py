@@ -35,6 +35,8 @@ class _Hidden(NamedTuple):
     posting: PyTree
     deferred: Columns
     """The second-order term of the last posts, which enters with the next product."""
+    own: Vector
+    """The diagonal of the influence."""
 
 
 class _Received(NamedTuple):
@@ -134,10 +136,11 @@ class Opinion(Model):
         return own + self.averaging @ x - _row_sums(self.averaging) * x
 
     def begin(self, x: Columns, horizon: Time, noise: Noise) -> _Hidden:
-        return _Hidden(self.activity.begin_posting(x.shape[1]), jnp.zeros_like(x))
+        posting = self.activity.begin_posting(x.shape[1])
+        return _Hidden(posting, jnp.zeros_like(x), self.influence.diagonal())
 
     def kick(self, hidden: _Hidden, x: Columns, step: Step) -> Kick:
-        own = column(self.influence.diagonal())
+        own = column(hidden.own)
 
         def receive(state: _Received, counts: Columns) -> _Received:
             change, deferred, posts = state
@@ -157,7 +160,7 @@ class Opinion(Model):
             hidden.posting, step, receive, first
         )
         diffusion = column(self.noise) * jnp.sqrt(step.length) * step.noise.normal(self.users)
-        return Kick(change + diffusion, _Hidden(posting, deferred), score, posts)
+        return Kick(change + diffusion, _Hidden(posting, deferred, hidden.own), score, posts)
 
     def intensity(self, hidden: _Hidden, t: Time, x: Columns) -> Columns:
         return self.activity.posting_rate(hidden.posting, t)

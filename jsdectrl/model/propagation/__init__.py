@@ -1,5 +1,1 @@
 """Information that spreads along edges."""
-
-from jsdectrl.released_paths import forward
-
-__getattr__ = forward(__name__)

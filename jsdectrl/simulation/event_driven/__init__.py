@@ -1,1 +1,0 @@
-"""Costs from the posts themselves, where they are rare: no time grid, and nothing compiled."""
