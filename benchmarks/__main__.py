@@ -9,8 +9,10 @@ import sys
 
 MODULES = {
     "commands": "commands",
+    "bounded_activity": "commands",
+    "first_calls": "first_calls",
     "rollout": "rollout",
-    "bandwidth": "rollout",
+    "equal_bias": "rollout",
     "rare_posts": "rare_posts",
     "population": "rollout",
     "gradient": "rollout",

@@ -1,80 +1,49 @@
-"""The whole jobs, beside the last release: each installed afresh, and run with an empty cache."""
+"""The whole jobs, from the file to the report."""
 
 import json
 import os
-import subprocess
-import sys
-import tempfile
-import time
 from pathlib import Path
-from statistics import median
 
-RELEASE = "1b33a33"
-CHECKOUT = Path(__file__).parent.parent
+from benchmarks.release import Run, installed, run_python, show_both
+
 DATA = "JSDECTRL_LOGS"
+_LOGS = {
+    "Bitcoin OTC": ("soc-sign-bitcoinotc.csv.gz", "user,to,opinion,time"),
+    "MathOverflow": ("sx-mathoverflow.txt.gz", "user,to,time"),
+    "e-mail": ("email-Eu-core-temporal.txt.gz", "user,to,time"),
+}
 
 
-def _jobs(logs: Path | None) -> dict[str, list[str]]:
-    jobs = {
-        "guide example": ["guide", "example", "-o", "plain"],
-        "guide example --target 1": ["guide", "example", "--target=1", "--horizon=7d", "-o", "out"],
-        "act": ["act", "out", "example-later"],
-    }
-    if logs is None:
-        print(f"  Set {DATA} to a folder with the two real logs, as SNAP names them, to add those.")
-        return jobs
-    month = ["--horizon=30d", "-o", "real"]
-    bitcoin = [str(logs / "soc-sign-bitcoinotc.csv.gz"), "--columns=user,to,opinion,time"]
-    overflow = [str(logs / "sx-mathoverflow.txt.gz"), "--columns=user,to,time"]
-    return jobs | {
-        "guide Bitcoin OTC": ["guide", *bitcoin, "--target=5", *month],
-        "guide MathOverflow": ["guide", *overflow, "--maximize", *month],
-    }
+def _guide(side: Path, *arguments: str) -> Run:
+    return run_python(side, "-m", "jsdectrl", "guide", *arguments, "-o", "out", "--json")
 
 
-def _installed(source: str, folder: Path) -> Path:
-    """Beside this environment's packages, so that both sides have the same JAX."""
-    pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
-    subprocess.run([*pip, folder / "site", source], check=True, capture_output=True)
-    return folder
-
-
-def _run(folder: Path, arguments: list[str]) -> tuple[float, int, dict]:
-    """The seconds, the number of compiled programs, and the results."""
-    with tempfile.TemporaryDirectory() as cache:
-        settings = {"PYTHONPATH": str(folder / "site"), "JAX_COMPILATION_CACHE_DIR": cache}
-        start = time.perf_counter()
-        done = subprocess.run(
-            [sys.executable, "-m", "jsdectrl", *arguments, "--json"],
-            cwd=folder,
-            env=os.environ | settings,
-            capture_output=True,
-            text=True,
-        )
-        seconds = time.perf_counter() - start
-        if done.returncode:
-            raise SystemExit(done.stderr)
-        return seconds, len(list(Path(cache).glob("*-cache"))), json.loads(done.stdout)
+def _real(name: str) -> list[str]:
+    """The arguments that read a real log, and guide it for a month."""
+    if DATA not in os.environ:
+        raise SystemExit(f"Set {DATA} to a folder with the real logs, as SNAP names them.")
+    file, columns = _LOGS[name]
+    return [str(Path(os.environ[DATA], file).resolve()), f"--columns={columns}", "--horizon=30d"]
 
 
 def commands() -> None:
-    """`guide` and `act` with default options, from the start of Python to its exit."""
-    logs = Path(os.environ[DATA]).resolve() if DATA in os.environ else None
-    with tempfile.TemporaryDirectory() as scratch:
-        old = _installed(f"git+{CHECKOUT.resolve().as_uri()}@{RELEASE}", Path(scratch, "old"))
-        new = _installed(str(CHECKOUT), Path(scratch, "new"))
-        for name, arguments in _jobs(logs).items():
-            # The shortest job is the one that a busy machine disturbs most.
-            turns = [
-                [_run(side, arguments) for side in (old, new)]
-                for _ in range(5 if name == "act" else 1)
-            ]
-            before, now = (median(turn[side][0] for turn in turns) for side in (0, 1))
-            (_, earlier, _), (_, programs, results) = turns[0]
-            error = results.get("monte_carlo_error")
-            print(
-                f"  {name:<26}{before:6.1f} s at {RELEASE}, {now:5.1f} s now: "
-                f"{before / now:4.1f} × as fast. Programs: {earlier} and {programs}."
-                + ("" if error is None else f" Monte Carlo error: {error:.1%} of an interval."),
-                flush=True,
-            )
+    """`guide` with default options, beside the last release."""
+    jobs = {"the forum example": ["example-forum", "--target=1", "--horizon=7d"]}
+    if DATA in os.environ:
+        jobs["Bitcoin OTC"] = [*_real("Bitcoin OTC"), "--target=5"]
+        jobs["MathOverflow"] = [*_real("MathOverflow"), "--maximize"]
+    with installed() as sides:
+        for name, arguments in jobs.items():
+            before, now = (_guide(side, *arguments) for side in sides)
+            error = json.loads(now.output)["monte_carlo_error"]
+            note = f"Monte Carlo error: {error:.1%} of an interval."
+            show_both(name, before.seconds, now.seconds, note)
+
+
+def bounded_activity() -> None:
+    """`guide` toward a rate of posts with no negative control, beside `--maximize`."""
+    with installed() as (_, side):
+        for name, target in ("e-mail", 1), ("Bitcoin OTC", 0.05):
+            goals = ["--maximize"], [f"--target={target}", "--min-control=0"]
+            free, bounded = (_guide(side, *_real(name), "--state=activity", *g)[0] for g in goals)
+            print(f"  {name:<14}{bounded:6.1f} s, {bounded / free:.1f} × the {free:.1f} s", flush=True)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +10,8 @@ import jax
 import numpy as np
 
 import jsdectrl as jc
+from benchmarks.measure import timed_in_turn
+from benchmarks.workloads import standard_problem
 from jsdectrl.progress import silent
 from jsdectrl.tasks.methods import run_method
 
@@ -32,15 +35,6 @@ def _costs(environment: jc.Environment, act: Callable, keys: jax.Array) -> jax.A
     return -jax.vmap(lambda key: episode(environment, act, key)[1].sum())(keys)
 
 
-def _least_seconds(run: Callable[[], jax.Array]) -> float:
-    times = []
-    for _ in range(6):
-        start = time.perf_counter()
-        run().block_until_ready()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
 def environment_speed() -> None:
     """256 episodes of 100 steps under `u = 1 − x`, by `vmap` and `scan` and by `simulate`."""
     keys, act, rule = (
@@ -48,15 +42,22 @@ def environment_speed() -> None:
         lambda o: 1 - o[:-1],
         lambda t, x: 1 - x,
     )
-    for task in map(jc.tasks.load, ("small", "leaders", "paper-track")):
-        made = jc.Environment(task.problem, substeps=1)
-        ours = _least_seconds(lambda made=made: _costs(made, act, keys))
-        rollout = _least_seconds(
-            lambda made=made: jc.simulate(made.problem, rule, key=keys[0], steps=100).cost
-        )
+
+    @eqx.filter_jit
+    def jitted(problem: jc.Problem) -> jax.Array:
+        return jc.simulate(problem, rule, key=keys[0], steps=100).cost
+
+    for users in 10, 1000:
+        problem = standard_problem(users)
+        works = [
+            partial(_costs, jc.Environment(problem, substeps=1), act, keys),
+            lambda problem=problem: jc.simulate(problem, rule, key=keys[0], steps=100).cost,
+            partial(jitted, problem),
+        ]
+        ours, direct, within_jit = (timing.warm for timing in timed_in_turn(works, 8))
         print(
-            f"  {task.name}: {25_600 / ours:,.0f} steps a second, "
-            f"{rollout / ours:.0%} of the rollout's"
+            f"  {users:,} users: {25_600 / ours:,.0f} steps a second, {direct / ours:.0%} of a "
+            f"direct rollout's, and {within_jit / ours:.0%} of one under jit"
         )
 
 

@@ -6,38 +6,38 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numba
 import numpy as np
-from jsdectrl.simulation.event_driven.route import EventDriven
 
 import jsdectrl as jc
 from benchmarks.measure import check_agreement, show, timed
 from benchmarks.workloads import sparse_network
 
-USERS, DAYS, PATHS = 25_000, 30.0, 256
+USERS, DAYS, PATHS = 30_000, 30.0, 256
 IMMIGRANTS, DECAY, NOISE, GAIN, RHO = 0.005, 0.1, 0.2, 0.1, 10.0
 
 
 def rare_posts() -> None:
-    """25,000 users of degree 10 who post 0.01 times a day, for 30 days under `u = 0.1 (1 − x)`."""
+    """30,000 users of degree 10 who post 0.01 times a day, for 30 days under `u = 0.1 (1 − x)`."""
     influence, excitation = sparse_network(USERS, 10, 2.5, 1), sparse_network(USERS, 10, 0.5, 2)
     base = np.random.default_rng(0).uniform(-1, 1, USERS)
     model = jc.Opinion(jc.Hawkes(IMMIGRANTS, excitation), base, influence, DECAY, NOISE)
-    problem, gain = jc.Problem(model, jc.Track(1.0, RHO), base, DAYS), jnp.full((4, USERS), GAIN)
-    policy, key = jc.LinearPolicy(jnp.linspace(0, DAYS, 4), gain, -gain), jax.random.key(0)
+    problem, key = jc.Problem(model, jc.Track(1.0, RHO), base, DAYS), jax.random.key(0)
 
-    def by_events() -> np.ndarray:
-        return EventDriven.of(problem, {"": policy}).run(problem, key, PATHS)[""].cost
+    def costs(method: str) -> jax.Array:
+        return jc.simulate(problem, _policy, key=key, paths=PATHS, method=method).cost
 
-    ours = timed(by_events, 2)
-    show("by events", ours)
-    grid = timed(lambda: jc.simulate(problem, policy, key=key, paths=PATHS, steps=100).cost, 1)
+    ours, grid = timed(partial(costs, "events")), timed(partial(costs, "grid"), 2)
+    show('method="events"', ours)
     columns = [(m.indptr, m.indices, m.data) for m in (influence.tocsc(), excitation.tocsc())]
     by_hand = timed(partial(numba_events, *columns, base), 2)
-    for name, theirs in ("simulate, on 100 steps", grid), ("numba by hand, by events", by_hand):
+    for name, theirs in ('method="grid"', grid), ("numba by hand, by events", by_hand):
         check_agreement(ours.result, theirs.result, 0.002)
         show(name, theirs, f"ours is {theirs.warm / ours.warm:.2f} × as fast")
+
+
+def _policy(t: jax.Array, x: jax.Array) -> jax.Array:
+    return GAIN * (1 - x)
 
 
 def numba_events(influence: tuple, excitation: tuple, base: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PyTree
 import jsdectrl as jc
 from benchmarks.by_hand import numba_rollout, numpy_rollout
 from benchmarks.measure import check_agreement, show, timed, timed_in_turn
+from benchmarks.plain_jax import jax_rollout
 from benchmarks.workloads import hub_network, standard_problem
 
 PATHS = 256
@@ -44,39 +45,41 @@ def _arrays(problem: jc.Problem) -> tuple:
 
 
 def rollout() -> None:
-    """One policy on the standard workload."""
-    problem, hubs = standard_problem(), standard_problem(network=hub_network)
-    ours, euler = timed(partial(costs, problem), 10), timed(partial(costs, problem, scheme="euler"))
-    show("simulate", ours)
-    show('simulate, scheme="euler"', euler)
-    on_hubs = timed(partial(costs, hubs), 10)
-    show("simulate, power-law degrees", on_hubs, f"{on_hubs.warm / ours.warm:.2f} × the time")
-    for rival in numpy_rollout, numba_rollout:
-        theirs = timed(partial(rival, *_arrays(problem), PATHS, 1.0), 3)
-        # Euler's own bias is several percent, so the rivals are checked against our Euler steps.
-        check_agreement(euler.result, theirs.result, 0.005)
-        show(rival.__name__, theirs, f"simulate is {theirs.warm / ours.warm:.1f} × as fast")
+    """One policy on the standard workload, and on smaller and larger ones."""
+    for users in 1000, 100, 10_000:
+        problem = standard_problem(users)
+        arrays, euler = _arrays(problem), costs(problem, scheme="euler")
+        works = {
+            "simulate": partial(costs, problem),
+            "numba": partial(numba_rollout, *arrays, PATHS, 1.0),
+            "plain JAX": partial(jax_rollout, *arrays, PATHS, 100),
+        }
+        if users == 1000:
+            works["NumPy"] = partial(numpy_rollout, *arrays, PATHS, 1.0)
+            works["simulate on hubs"] = partial(costs, standard_problem(network=hub_network))
+        timings = timed_in_turn(list(works.values()), 10 if users <= 1000 else 2)
+        for name, timing in zip(works, timings, strict=True):
+            # Euler's own bias is several percent, so the rivals are checked against our Euler steps.
+            if not name.startswith("simulate"):
+                check_agreement(euler, timing.result, 0.005)
+            ratio = f"{timing.warm / timings[0].warm:.2f} × the time"
+            show(f"{users:,} users: {name}", timing, ratio)
 
 
-def bandwidth() -> None:
-    """The standard rollout beside a loop that only reads and writes its state once in each step."""
-    problem = standard_problem()
-    # The opinions, the excitation, and what each of the two defers to the next step.
-    state = [jnp.ones((problem.users, PATHS))] * 4
-    moved = 2 * 100 * sum(part.nbytes for part in state)
-
-    @jax.jit
-    def streamed(parts: list[Array]) -> list[Array]:
-        return jax.lax.fori_loop(0, 100, lambda k, parts: [part * 0.5 + k for part in parts], parts)
-
-    limit, ours = timed(partial(streamed, state), 20), timed(partial(costs, problem), 10)
-    show("the state alone, in the cache", limit, f"{moved / limit.warm / 1e9:.0f} GB/s")
-    large = [jnp.ones(2**25)]
-    far = timed(partial(streamed, large), 1)
-    speed = 200 * large[0].nbytes / far.warm
-    show("128 MB, in main memory", far, f"{speed / 1e9:.0f} GB/s")
-    shares = limit.warm / ours.warm, moved / speed / ours.warm
-    show("simulate", ours, "{:.0%} of the first limit, {:.0%} of the second".format(*shares))
+def equal_bias() -> None:
+    """The standard workload on the fewest steps that leave a bias of 0.5% in the mean cost."""
+    problem, timings = standard_problem(), []
+    exact = float(costs(problem, paths=4 * PATHS, steps=1600).mean())
+    works = {
+        "simulate": lambda steps: costs(problem, steps=steps),
+        "plain JAX": partial(jax_rollout, *_arrays(problem), PATHS),
+    }
+    for name, work in works.items():
+        counts = (round(25 * 2 ** (k / 4)) for k in range(40))
+        steps = next(count for count in counts if abs(work(count).mean() / exact - 1) <= 0.005)
+        timings.append(timed(partial(work, steps)))
+        ratio = f"{timings[-1].warm / timings[0].warm:.1f} × the time"
+        show(f"{name}, {steps} steps", timings[-1], ratio)
 
 
 def population() -> None:

@@ -94,7 +94,7 @@ def test_means_spreads_and_trajectories_meet_the_grid(kind, monkeypatch):
     if kind != "activity":
         assert_same_mean(ours.states[:, -1] ** 2, theirs.states[:, -1] ** 2, 0.02)
     rates = (one.running_state_cost.mean(axis=0) / one.durations for one in (ours, theirs))
-    assert next(rates)[middle] == pytest.approx(next(rates)[100], rel=0.1)
+    assert next(rates)[middle] == pytest.approx(float(next(rates)[100]), rel=0.1)
 
 
 def test_an_opinion_that_is_shown_keeps_its_noise():
@@ -140,7 +140,7 @@ def test_the_gradient_in_a_policy_is_that_of_its_differences():
 
     slope = jax.grad(cost)(0.5)
     lower, upper = jax.vmap(cost)(jnp.array([0.49, 0.51]))
-    assert slope == pytest.approx((upper - lower) / 0.02, rel=2e-3)
+    assert slope == pytest.approx(float(upper - lower) / 0.02, rel=2e-3)
 
 
 def test_it_exports_for_cuda_with_its_gradient_and_no_callback():

@@ -80,7 +80,7 @@ def test_a_method_has_one_colour_whatever_stands_beside_it():
 
 def test_a_mean_that_few_paths_carry_and_a_floor_often_met_are_warned_of(comparison):
     usual = comparison.simulations["optimal"]
-    wild = eqx.tree_at(lambda s: s.terminal_cost, usual, usual.terminal_cost.at[7].set(1e4))
+    wild = eqx.tree_at(lambda s: s.cost, usual, usual.cost.at[7].set(1e4))
     floored = eqx.tree_at(lambda s: s.floored, usual, usual.floored + 0.3)
     heavy, floor = simulation_warnings({"usual": usual, "wild": wild, "floored": floored})
     assert "'wild', 6 of 256 paths carry" in heavy

@@ -218,6 +218,11 @@ def as_policy(policy: PolicyLike) -> Policy:
     return _Observing(policy, takes) if takes else _Plain(policy)
 
 
+def is_idle(policy: Policy) -> bool:
+    """Whether it is the policy that None stands for."""
+    return isinstance(policy, _Idle)
+
+
 def checked_control(policy: Policy, memory: PyTree, t: Time, x: Vector) -> Vector:
     """What the policy asks for, with one entry a user."""
     try:

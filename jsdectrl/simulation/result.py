@@ -27,9 +27,9 @@ _NOISY, _SILENT = 0.05, 1e-6
 _LEAST_JUDGED_PATHS, _ONE_PATHS_SHARE = 16, 0.3
 FEW_EVENTS = 30
 NEEDS_GRID = (
-    'method="events" needs a policy in which each control is linear in its own user\'s opinion, with '
-    "no bound on that feedback; or, for activity, one that ignores the state and never lowers it. "
-    'solve(problem, "sparse") gives such a policy. For any other, use method="grid".'
+    'method="events" needs a policy in which each control is linear in its own user\'s opinion, '
+    "with no bound on that feedback; or, for activity, one that ignores the state and never lowers "
+    'it. solve(problem, "sparse") gives such a policy. For any other, use method="grid".'
 )
 
 

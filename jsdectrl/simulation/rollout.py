@@ -72,11 +72,13 @@ def rollout(
         kicks += [lambda: mean_field_kick(*arguments)] if mean_field is not False else []
         choice = stage.kicks * (1 + (len(kicks) > 1) * jnp.asarray(mean_field, int))
         state, score = jax.lax.switch(choice, [lambda: (moved, nothing), *kicks])
-        return state, (_scaled(record, stage.end - stage.start + 1e-12 * horizon), score)
+        # A little more than its length, so that flows of none still give their row a value.
+        weight = stage.end - stage.start + 1e-14 * horizon
+        return state, (_scaled(record._replace(duration=nothing + weight), weight), score)
 
     def look_ahead(hidden: PyTree, stage: Stage) -> tuple[PyTree, tuple]:
         interval = stage.interval
-        weight = jnp.where(stage.kicks, interval.length + 1e-12 * horizon, 0)
+        weight = jnp.where(stage.kicks, interval.length, 0)
         seen = weight * model.intensity(hidden, interval.start, x0), weight
         moved = jax.lax.cond(
             stage.kicks, lambda: model.kick(hidden, x0, interval)[1], lambda: hidden
@@ -97,7 +99,7 @@ def rollout(
     state = State(x0, hidden, jax.vmap(policy.begin, -1)(x0, seen))
     like = Record(*[nothing] * 4, *watched), nothing
     state, (sums, scores), finished = over_grid(advance, state, like, problem, grid, rows, first)
-    records = _scaled(sums, 1 / (sums.duration + 1e-12 * horizon))
+    records = _scaled(sums, 1 / jnp.where(sums.duration > 0, sums.duration, 1))
     if recorded is not None and records.states is not None:
         states = records.states.at[0].set(x0[recorded]).at[-1].set(state.x[recorded])
         records = records._replace(states=states)

@@ -6,9 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 import jsdectrl as jc
 
@@ -37,6 +35,10 @@ def test_the_examples_run(page, tmp_path):
 
 @pytest.mark.parametrize("notebook", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name_of)
 def test_the_notebook_runs_and_draws(notebook, tmp_path):
+    # Only the dev extra has these, and the README's tests collect this file without it.
+    import nbformat
+    from nbclient import NotebookClient
+
     content = nbformat.read(notebook, as_version=4)
     NotebookClient(content, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in content.cells for output in cell.get("outputs", [])]

@@ -57,7 +57,8 @@ def test_the_cache_keeps_its_newest_entries_within_its_size(tmp_path, monkeypatc
     assert sorted(path.name for path in folder.iterdir()) == ["a-cache", "c-cache", "notes"]
 
 
-def test_a_damaged_entry_of_the_cache_is_replaced_in_silence(tmp_path):
+def test_a_damaged_entry_of_the_cache_is_replaced_in_silence(tmp_path, monkeypatch):
+    monkeypatch.delenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS")
     script = """
 from jsdectrl.cli import cache, main
 cache.keep_compiled_code()

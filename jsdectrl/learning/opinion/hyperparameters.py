@@ -165,7 +165,10 @@ class Search:
             np.linspace(low, high, int((high - low) / spacing) + 1) if grid else [middle]
             for low, middle, high, grid in zip(lowest, self._centre, highest, gridded, strict=True)
         ]
-        return min(map(np.array, product(*axes)), key=lambda point: self._loss(point, 1.0))
+        # With the two decays swapped, the likelihood has a second maximum at a bound.
+        points = [np.array(point) for point in product(*axes)]
+        ordered = [point for point in points if np.all(np.diff(point[gridded]) > 0)]
+        return min(ordered or points, key=lambda point: self._loss(point, 1.0))
 
     def _at(self, point: Point) -> Hyperparameters:
         return Hyperparameters(**dict(zip(self._names, np.exp(point).tolist(), strict=True)))
