@@ -10,7 +10,7 @@ DATA = "JSDECTRL_LOGS"
 _LOGS = {
     "Bitcoin OTC": ("soc-sign-bitcoinotc.csv.gz", "user,to,opinion,time"),
     "MathOverflow": ("sx-mathoverflow.txt.gz", "user,to,time"),
-    "e-mail": ("email-Eu-core-temporal.txt.gz", "user,to,time"),
+    "e-mail": ("email-Eu-core-temporal.txt.gz", "user,to,time", "--time-unit=s"),
 }
 
 
@@ -22,8 +22,13 @@ def _real(name: str) -> list[str]:
     """The arguments that read a real log, and guide it for a month."""
     if DATA not in os.environ:
         raise SystemExit(f"Set {DATA} to a folder with the real logs, as SNAP names them.")
-    file, columns = _LOGS[name]
-    return [str(Path(os.environ[DATA], file).resolve()), f"--columns={columns}", "--horizon=30d"]
+    file, columns, *more = _LOGS[name]
+    return [
+        str(Path(os.environ[DATA], file).resolve()),
+        f"--columns={columns}",
+        "--horizon=30d",
+        *more,
+    ]
 
 
 def commands() -> None:
@@ -46,4 +51,6 @@ def bounded_activity() -> None:
         for name, target in ("e-mail", 1), ("Bitcoin OTC", 0.05):
             goals = ["--maximize"], [f"--target={target}", "--min-control=0"]
             free, bounded = (_guide(side, *_real(name), "--state=activity", *g)[0] for g in goals)
-            print(f"  {name:<14}{bounded:6.1f} s, {bounded / free:.1f} × the {free:.1f} s", flush=True)
+            print(
+                f"  {name:<14}{bounded:6.1f} s, {bounded / free:.1f} × the {free:.1f} s", flush=True
+            )

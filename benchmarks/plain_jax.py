@@ -60,4 +60,6 @@ def jax_rollout(
     arrays = *map(BCSR.from_scipy_sparse, (influence, excitation)), base.astype(np.float32)
     batches = np.arange(paths, dtype=np.uint32).reshape(-1, WIDTH)
     with ThreadPoolExecutor(2) as pool:
-        return np.concatenate(list(pool.map(lambda b: np.asarray(_costs(*arrays, b, steps)), batches)))
+        return np.concatenate(
+            list(pool.map(lambda b: np.asarray(_costs(*arrays, b, steps)), batches))
+        )

@@ -13,7 +13,7 @@ from jsdectrl.control.solve import hjb_policy
 from jsdectrl.model.hawkes.branching import Cascades, even_bins, immigrants
 from jsdectrl.model.policy import as_policy
 from jsdectrl.simulation.by_events import run
-from jsdectrl.simulation.ensemble import faster_method
+from jsdectrl.simulation.ensemble import faster_method, path_costs
 from tests.cases import REFERENCE, assert_mean, random_network, reference_problem
 from tests.exact_scales import System, idle_cost
 
@@ -63,6 +63,13 @@ def test_a_comparison_of_the_optimal_policy_meets_the_reference(name):
     found = jc.compare(problem, policies, key=KEY, paths=8000, method="events").simulations
     assert_mean(found["own"].cost, REFERENCE[name]["value"], relative=0.003)
     assert_mean(found["idle"].cost, REFERENCE[name]["idle_cost"], relative=0.003)
+
+
+def test_maximised_activity_has_exact_means_in_many_problems():
+    problem, expected = reference_problem("activity_maximize"), REFERENCE["activity_maximize"]
+    policies = {"value": hjb_policy(problem, "sparse"), "idle_cost": as_policy(None)}
+    for name, costs in path_costs([problem] * 2, policies, KEY, 3, run.Sizes()).items():
+        np.testing.assert_allclose(costs, expected[name], rtol=0.003)
 
 
 @pytest.mark.long

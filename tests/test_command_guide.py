@@ -68,7 +68,9 @@ def test_the_effort_curve_and_the_trajectories_agree_with_the_costs():
 
 
 @pytest.mark.long
-def test_a_policy_with_no_feedback_is_simulated_by_events_at_the_rollouts_cost(tmp_path, monkeypatch):
+def test_a_policy_with_no_feedback_is_simulated_by_events_at_the_rollouts_cost(
+    tmp_path, monkeypatch
+):
     monkeypatch.setattr("jsdectrl.simulation.ensemble.SMALL_WORK", 0)
     monkeypatch.setattr("jsdectrl.simulation.ensemble._STEPS_IN_A_POST", 0)
     monkeypatch.setattr("jsdectrl.simulation.ensemble._STEPS_IN_A_TOUCH", 0.1)

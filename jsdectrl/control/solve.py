@@ -31,8 +31,11 @@ Tolerance = Float[Array, ""] | None
 _DOUBTFUL, _UNUSABLE = 0.015, 0.15
 _MOST_MISFIT = 0.02
 _ROUGH_NODES = 64
-# Up to a policy of this size, optimised code would take some tens of solves to repay its compiling.
-_MOST_QUICK_ENTRIES = 2**19
+# About how often the sparse solver passes over its tables.
+_SWEEPS = 32
+# Up to this size, optimised code would take some tens of solves to repay its compiling. A policy
+# that is wanted without its value is solved for only a few times.
+_MOST_QUICK_ENTRIES = {True: 2**19, False: 2**21}
 
 
 def solve(
@@ -98,10 +101,12 @@ def _solved(
     return found
 
 
-def _run(problem: Problem, method: Method, *rest: Any) -> Solution:
-    arguments = problem, method, *rest
-    entries = problem.users ** (1 + (method.name == "dense")) * method.nodes
-    small = entries <= _MOST_QUICK_ENTRIES and not method.stiff and problem.bounds is None
+def _run(
+    problem: Problem, method: Method, start: Time, tolerance: Tolerance, assess: bool
+) -> Solution:
+    arguments = problem, method, start, tolerance, assess
+    entries = problem.users * method.nodes * (problem.users if method.name == "dense" else _SWEEPS)
+    small = entries <= _MOST_QUICK_ENTRIES[assess] and not method.stiff and problem.bounds is None
     effort = Effort.QUICK if small else Effort.WHOLE_MACHINE
     # The sparse solver keeps its forward mode, and a plain function may hide what is perturbed.
     if small and method.name == "dense" and not any(map(is_plain_function, problem.varying)):

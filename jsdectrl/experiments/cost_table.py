@@ -132,12 +132,12 @@ def simulation_warnings(simulations: Mapping[str, Simulation]) -> tuple[str, ...
                 "of the mean cost, so the mean and its standard error are unreliable. Read the "
                 "quantiles, or simulate more paths."
             )
-        elif simulation.status == Status.RARE_EVENTS:
+        elif int(simulation.status) == Status.RARE_EVENTS:
             found.append(
                 f"Under {name!r}, rare events carry much of the mean cost, and these paths hold "
                 "too few of them. Simulate more paths."
             )
-        if simulation.status == Status.STEPS_TOO_LONG:
+        if int(simulation.status) == Status.STEPS_TOO_LONG:
             found.append(
                 f"Under {name!r}, the time steps may bias the mean cost by "
                 f"{float(simulation.step_error) / np.abs(costs.mean()):.0%}. Take more steps, or "

@@ -51,7 +51,7 @@ def on_host() -> Iterator[None]:
 
 def placed(array: Any) -> Any:
     """The array as a model holds it. `jnp.asarray` would compile a program for each new shape."""
-    return array if _ON_HOST.get() else _on_device(array)
+    return array if _ON_HOST.get() else on_device(array)
 
 
 def rows_of(array: Any) -> list[Any]:
@@ -59,9 +59,12 @@ def rows_of(array: Any) -> list[Any]:
     if isinstance(array, Tracer):
         return list(array)
     rows = [np.asarray(row) for row in np.asarray(array)]
-    return rows if isinstance(array, np.ndarray) else list(map(_on_device, rows))
+    return rows if isinstance(array, np.ndarray) else list(map(on_device, rows))
 
 
-def _on_device(array: np.ndarray) -> Any:
+def on_device(tree: Any) -> Any:
+    """The tree with JAX's arrays, which stay visible under the caller's `jit`."""
+    if is_traced(tree):
+        return tree
     with jax.ensure_compile_time_eval():
-        return jax.device_put(array)
+        return jax.device_put(tree)

@@ -70,6 +70,29 @@ def bounded_while(
     return loop([test_values, body_values], state)
 
 
+def scan_first(
+    advance: Callable[[State, Any], tuple[State, Any]], state: State, rows: Any, count: Array | None
+) -> Any:
+    """The outputs of `lax.scan`. Given a count, the later ones are 0, and there is no gradient."""
+    if count is None:
+        return jax.lax.scan(advance, state, rows)[1]
+    ahead = {"allow_negative_indices": False}
+
+    def row(k: Any) -> Any:
+        return jax.tree.map(
+            lambda part: jax.lax.dynamic_index_in_dim(part, k, 0, False, **ahead), rows
+        )
+
+    def step(k: Array, loop: tuple[State, Any]) -> tuple[State, Any]:
+        state, new = advance(loop[0], row(k))
+        write = partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0, **ahead)
+        return state, jax.tree.map(write, loop[1], new)
+
+    like, length = jax.eval_shape(advance, state, row(0))[1], len(jax.tree.leaves(rows)[0])
+    outputs = jax.tree.map(lambda part: jnp.zeros((length, *part.shape), part.dtype), like)
+    return jax.lax.fori_loop(0, count, step, (state, outputs))[1]
+
+
 COUNTS = "counts"
 keep_counts = jax.checkpoint_policies.save_only_these_names(COUNTS)
 """The checkpoint policy that stores Poisson counts, which are slow to draw again."""

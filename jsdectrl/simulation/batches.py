@@ -53,13 +53,16 @@ def run_paths(
     recorded: Recorded = None,
     mesh: Mesh | None = None,
 ) -> Simulation:
-    """The core of `simulate`, which checks nothing. Under `vmap`, the noise is drawn once."""
+    """The core of `simulate`, which checks nothing. Under `vmap`, the noise is drawn once.
+
+    Called directly on a CPU, it gives NumPy's arrays.
+    """
     if not mesh and (batch := direct_batch(problem, policy, key, paths, resolution, recorded)):
         firsts = range(0, paths, _direct_width(problem, paths, recorded))
         parts = in_threads(partial(batch, resolution.grid), firsts)
         whole = jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
         with np.errstate(all="ignore"):
-            return jax.device_put(_result(problem, whole, paths, jax.device_get(resolution)))
+            return _result(problem, whole, paths, jax.device_get(resolution))
     widest = widest_batch(problem, platform(), _mapped_size((problem, policy, key)))
     if is_traced(problem.model):
         problem = eqx.tree_at(lambda given: given.model, problem, problem.model.guarded())

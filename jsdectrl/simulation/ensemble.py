@@ -10,9 +10,11 @@ from jaxtyping import Float, PRNGKeyArray
 from jsdectrl.errors import InputError, SolveError, naming
 from jsdectrl.model.policy import Policy, sharing_a_program
 from jsdectrl.model.problem import Problem
+from jsdectrl.numerics.host import on_device
 from jsdectrl.numerics.threads import in_threads
 from jsdectrl.progress import Progress, silent
 from jsdectrl.simulation.batches import direct_batch, run_paths
+from jsdectrl.simulation.by_events.means import mean_costs
 from jsdectrl.simulation.by_events.run import Sizes, by_events, prepared
 from jsdectrl.simulation.resolution import choose_resolution, refined
 from jsdectrl.simulation.result import Simulation
@@ -22,7 +24,7 @@ from jsdectrl.simulation.step import Recorded
 SMALL_WORK = 2**15
 """Up to this `path_work` on the grid, compiling takes longer than all the paths."""
 # A post, or its touch of a follower, takes about as long as this many users' steps on the grid.
-_STEPS_IN_A_POST, _STEPS_IN_A_TOUCH = 16, 2
+_STEPS_IN_A_POST, _STEPS_IN_A_TOUCH = 32, 2
 # With fewer posts on a path, only the grid can tell whether the missing ones matter.
 _FEWEST_IMMIGRANTS = 2
 
@@ -91,7 +93,7 @@ def simulate_each(
             found[name] = _run(problem, policies[name], key, paths, own, recorded)
             found[name].check()
     progress("Comparing policies", len(found), len(policies))
-    return found
+    return on_device(found)
 
 
 def path_costs(
@@ -105,9 +107,15 @@ def path_costs(
     """Each policy's cost on each path of each problem, on the steps that the first problem needs.
 
     On the grid the problems share their noise. Posts cannot be shared, so each has its own, or one
-    error would shift them all. `recorded` only lets a program that is already compiled serve.
+    error would shift them all. Maximised activity needs none: each path then has the exact mean.
+    `recorded` only lets a program that is already compiled serve.
     """
-    policies = sharing_a_program(policies)
+    policies, parts = sharing_a_program(policies), problems[0].model.describe()
+    if isinstance(plan, Sizes) and parts.opinion is None and parts.activity.base_rate.runs_on_host:  # pyright: ignore
+        tables = {name: prepared(problems[0], own, plan)[0] for name, own in policies.items()}
+        controls = {name: -np.asarray(own.offsets, np.float64) for name, own in tables.items()}
+        means = in_threads(lambda problem: mean_costs(problem, controls), problems)
+        return {name: np.outer([row[name] for row in means], np.ones(paths)) for name in policies}
     plans = common_plans(problems[0], policies, paths, plan, recorded)
 
     def costs(number: int) -> dict[str, np.ndarray]:

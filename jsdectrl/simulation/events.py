@@ -82,7 +82,7 @@ def _cascade(
 ) -> Cascade:
     """The first root is the base rate's ceiling, and the others are each scale's excitation."""
     initial, kernel = activity.initial_excitation(0.0), activity.kernel
-    decays = horizon * jnp.array([0, *(scale.decay for scale in kernel.scales)])
+    decays = horizon * jnp.pad(kernel.decays, (1, 0))
     rates = horizon * jnp.vstack([ceiling, jnp.maximum(initial, 0)])
     offspring = Offspring.of(kernel, horizon, Roots(rates, 0 * decays, 0 * decays + 1, decays))
 

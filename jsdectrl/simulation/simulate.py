@@ -11,7 +11,7 @@ from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_count, as_key, check_choice, concrete
 from jsdectrl.model.policy import PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
-from jsdectrl.numerics.host import placed
+from jsdectrl.numerics.host import on_device, placed
 from jsdectrl.simulation.batches import direct_batch, run_paths
 from jsdectrl.simulation.by_events.run import STEPS, Sizes, by_events
 from jsdectrl.simulation.grid import Resolution
@@ -89,7 +89,7 @@ def simulate(
     if concrete(result.status) is None and not plan.given:
         return spoiled_if_unusable(result)
     result.check()
-    return result
+    return on_device(result)
 
 
 def estimate_cost(

@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -21,18 +20,21 @@ from jsdectrl.experiments.provenance import versions
 from jsdectrl.model.objectives import Maximize, Track
 from jsdectrl.model.policy import Policy, PolicyLike
 from jsdectrl.model.problem import Problem
-from jsdectrl.numerics.host import placed
+from jsdectrl.numerics.threads import workers
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.trajectories import RECORDED_PATHS, Trajectories, Watched
 from jsdectrl.simulation.by_events.run import STEPS
 from jsdectrl.simulation.ensemble import SMALL_WORK, faster_method, path_work
 from jsdectrl.simulation.resolution import choose_resolution
+from jsdectrl.simulation.result import Simulation
 from jsdectrl.simulation.simulate import Method
 
 _FACTORS_ON_RHO = 0.25, 4, 16
 # For one policy, in `path_work` × paths; and in recorded users × times × paths.
 _WORK, _MOST_RECORDED = 1e8, 2**23
-_FEWEST_PATHS, _MOST_PATHS, _PATHS_OF_THE_CURVE = 8, 256, 32
+_FEWEST_PATHS, _PATHS_OF_THE_CURVE = 8, 32
+# Only large networks go by events, and a sum over many users varies little from path to path.
+_MOST_PATHS = {"grid": 256, "events": 64}
 
 
 @dataclass(frozen=True)
@@ -89,23 +91,34 @@ def study_problem(
         resolution = choose_resolution(problem, steps)
         method, work = "grid", path_work(problem, resolution)
         method, work = faster_method(problem, bare) if any_method else (method, work)
-        paths = paths or 2 ** int(np.log2(np.clip(_WORK / work, _FEWEST_PATHS, _MOST_PATHS)))
+        paths = paths or 2 ** int(
+            np.log2(np.clip(_WORK / work, _FEWEST_PATHS, _MOST_PATHS[method]))
+        )
         rows = (resolution.steps if method == "grid" else STEPS) + 1
         watched = Watched.of(problem, bare[name], rows)
         # Where all paths can be recorded, one program serves the whole study.
         record = watched.users if len(watched.users) * rows * paths <= _MOST_RECORDED else False
         options: Any = {"key": key, "paths": paths, "steps": steps, "record": record}
-        compared = partial(_compared, problem, method=method, **options)
-        comparison = replace(compared(built, progress=progress), seconds=seconds)
-        curve, pair = None, {own: bare[own] for own in (name, "idle")}
-        if isinstance(policies[name], str) and policies[name] == "hjb":
-            progress("Cost against effort", 0, 0)
-            few = paths if work <= SMALL_WORK else min(paths, _PATHS_OF_THE_CURVE)
-            curve = _effort_curve(problem, bare[name], partial(compared, paths=few), inaccurate)
-        shown = comparison
-        if record is False:
-            shown = compared(pair, paths=RECORDED_PATHS, record=watched.users)
-        shown = shown.simulations
+        compared = partial(compare, problem, method=method, **options)
+        is_hjb = isinstance(policies[name], str) and policies[name] == "hjb"
+
+        def besides() -> tuple[dict[str, Policy], Comparison | None]:
+            """What the comparison does not need, and so is found on another core."""
+            pair, few = {own: bare[own] for own in (name, "idle")}, RECORDED_PATHS
+            shown = compared(pair, paths=few, record=watched.users) if record is False else None
+            return _at_other_prices(problem) if is_hjb else {}, shown
+
+        # A comparison tells of its doubts in its own sentences.
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning), workers() as pool:
+            later = pool.submit(besides)
+            comparison = replace(compared(built, progress=progress), seconds=seconds)
+            (priced, shown), curve = later.result(), None
+            if is_hjb:
+                progress("Cost against effort", 0, 0)
+                few = paths if work <= SMALL_WORK else min(paths, _PATHS_OF_THE_CURVE)
+                points = _points(problem, comparison, name, priced, partial(compared, paths=few))
+                curve = _effort_curve(problem, points, inaccurate)
+        shown = (shown or comparison).simulations
         trajectories = watched.trajectories(problem, shown["idle"], shown[name], ids)
     results = {
         "users": problem.users,
@@ -154,40 +167,69 @@ def as_typed(values: Any) -> float | None:
     return float(str(distinct[0])) if len(distinct) == 1 and np.isfinite(distinct[0]) else None
 
 
-def _compared(problem: Problem, policies: Mapping[str, Any], **options: Any) -> Comparison:
-    """`compare`, whose warnings are left to the sentences of its result."""
-    with accuracy_warnings():
-        return compare(problem, policies, **options)
+class _Point(NamedTuple):
+    """Of the curve of effort."""
+
+    state_cost: float
+    control_cost: float
+    status: int = Status.SOLVED
+
+    @classmethod
+    def of(cls, result: Simulation) -> "_Point":
+        costs = (float(np.mean(np.asarray(x))) for x in (result.state_cost, result.control_cost))
+        return cls(next(costs), next(costs), int(result.status))
+
+
+def _is_proportional(problem: Problem) -> bool:
+    """Whether the optimal control, and its mean effect, are in proportion to one over ρ."""
+    return has_linear_cost(problem) and problem.bounds is None
+
+
+def _at_other_prices(problem: Problem) -> dict[str, Policy]:
+    """The HJB policy by each factor on ρ that needs a solve. A failed one is left out."""
+    found = {}
+    for factor in () if _is_proportional(problem) else _FACTORS_ON_RHO:
+        with suppress(SolveError):
+            found[str(factor)] = hjb_policy(
+                with_rho(problem, factor * float(problem.objective.rho))
+            )
+    return found
+
+
+def _points(
+    problem: Problem,
+    comparison: Comparison,
+    name: str,
+    priced: dict[str, Policy],
+    compared: Callable[..., Comparison],
+) -> dict[str, _Point]:
+    """By factor on ρ. If the state diverges at another price, only the comparison's two."""
+    own, idle = (_Point.of(comparison.simulations[policy]) for policy in (name, "idle"))
+    found = {"1": own, "inf": idle}
+    if _is_proportional(problem):
+        gain = own.state_cost - idle.state_cost
+        scaled = (
+            _Point(idle.state_cost + gain / f, own.control_cost / f**2) for f in _FACTORS_ON_RHO
+        )
+        return found | dict(zip(map(str, _FACTORS_ON_RHO), scaled, strict=True))
+    with suppress(SolveError):
+        results = compared(priced | {"1": comparison.policies[name], "inf": None}).simulations
+        return {factor: _Point.of(result) for factor, result in results.items()}
+    return found
 
 
 def _effort_curve(
-    problem: Problem, policy: Any, compared: Callable[..., Comparison], inaccurate: list[str]
+    problem: Problem, points: dict[str, _Point], inaccurate: list[str]
 ) -> list[dict[str, float | None]]:
-    """In order of rising effort, which is twice the cost of control over the problem's ρ.
-
-    A price at which the solver fails or the state diverges is left out.
-    """
-    rho, own = float(problem.objective.rho), {"1": policy, "inf": None}
-    priced = {}
-    for factor in _FACTORS_ON_RHO:
-        if has_linear_cost(problem) and problem.bounds is None:
-            # The costate then does not depend on the price.
-            offset = placed(np.asarray(policy.offset) / factor)
-            priced[str(factor)] = eqx.tree_at(lambda old: old.offset, policy, offset)
-            continue
-        with suppress(SolveError):
-            priced[str(factor)] = hjb_policy(with_rho(problem, factor * rho))
-    try:
-        points = compared(priced | own).simulations
-    except SolveError:
-        points = compared(own).simulations
-    if any(points[factor].status == Status.STEPS_TOO_LONG for factor in points.keys() & priced):
+    """In order of rising effort, which is twice the cost of control over the problem's ρ."""
+    rho, others = float(problem.objective.rho), points.keys() - {"1", "inf"}
+    if any(points[factor].status == Status.STEPS_TOO_LONG for factor in others):
         inaccurate.append("The time steps may bias the curve of effort at its lowest price.")
     return [
         {
             "rho": None if factor == "inf" else rho * float(factor),
-            "effort": 2 / rho * float(np.mean(np.asarray(points[factor].control_cost))),
-            "state_cost": float(np.mean(np.asarray(points[factor].state_cost))) / problem.users,
+            "effort": 2 / rho * points[factor].control_cost,
+            "state_cost": points[factor].state_cost / problem.users,
         }
         for factor in sorted(points, key=float, reverse=True)
     ]

@@ -96,7 +96,7 @@ class Centred(NamedTuple):
     @property
     def decays(self) -> Float[Array, " scales"]:
         """Those of its scales."""
-        return jnp.stack([scale.decay for scale in self.kernel.scales])
+        return self.kernel.decays
 
     def grid(self, nodes: int) -> Float[Array, " nodes"]:
         """Times that hold the corners, and are finest where the solution changes fastest."""

@@ -95,7 +95,7 @@ def kick(base: BaseRate, kernel: Kernel, held: Held, x: Columns, step: Step) -> 
 
 def _spikes(kernel: Kernel, held: Held) -> Spikes:
     """Two jumps of 1 overlap by `1 / (ω_k + ω_m)`, and by less once each is held level."""
-    decays = jnp.stack([scale.decay for scale in kernel.scales])
+    decays = kernel.decays
     z = decays * jnp.maximum(held.length, 0)
     lost = 1 - jnp.outer(phi(z, 1), phi(z, 1)) / phi(z[:, None] + z, 1)
     lost = lost.at[0, 0].multiply(z[0] > RESOLVED)

@@ -131,6 +131,11 @@ class Kernel(NamedTuple):
         """Whether any post can cause another."""
         return any(scale.network.edges or scale.community for scale in self.scales)
 
+    @property
+    def decays(self) -> Float[Array, " scales"]:
+        """ω of each scale."""
+        return jnp.stack([scale.decay for scale in self.scales])
+
     def offspring(self, counts: Values) -> Values:
         """The mean numbers of children of these posts: `Σ_k B_k counts / ω_k`."""
         return sum(scale @ counts / scale.decay for scale in self.scales)  # pyright: ignore

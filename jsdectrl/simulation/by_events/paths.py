@@ -5,6 +5,7 @@ in its followers' costs to go. So an opinion is needed only when a post touches 
 diffusion only where a post shows it. An intensity's cost is linear, and needs no state at all.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jsdectrl.model.problem import Problem
+from jsdectrl.numerics.loops import scan_first
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.relaxation import phi
 from jsdectrl.numerics.sparse import IN_BOUNDS, taken
@@ -24,6 +26,7 @@ Costs = Float[Array, "intervals 3"]
 Trajectory = Float[Array, "times recorded"]
 
 _MOST_PACKED_BITS = 16
+_DISTINCT = {"unique_indices": True, **IN_BOUNDS}
 # A recorded spike lasts this share of the horizon or more, as it would on the grid.
 _SHORTEST_SPIKE = 0.01
 
@@ -43,7 +46,7 @@ class Room(NamedTuple):
 
 
 class Path(NamedTuple):
-    """What one path gives."""
+    """What one path gives, or several along the last axis."""
 
     records: Record
     terminal_cost: Float[Array, ""]
@@ -52,44 +55,84 @@ class Path(NamedTuple):
     """The share of its `Room` that it needs at least. Over 1, its costs are NaN."""
 
 
-class _Pass(NamedTuple):
-    """A post as it reaches some of its followers; or, with a leading axis, all in order of time."""
+class _Passes(NamedTuple):
+    """A path's posts in order of time, each as one pass or more over some of its followers.
 
-    interval: Int[Array, " *passes"]
-    age: Float[Array, " *passes"]
+    A pass's entries are its author, the variance that the author has shown, and those followers.
+    """
+
+    intervals: Int[Array, " passes"]
+    ages: Float[Array, " passes"]
     """The time since the start of the interval."""
-    author: Int[Array, " *passes"]
-    edge: Int[Array, " *passes"]
+    first: Bool[Array, " passes"]
+    """Whether it is its post's first."""
+    authors: Int[Array, " passes"]
+    edges: Int[Array, " passes"]
     """The first that it takes, in order of source."""
-    left: Int[Array, " *passes"]
-    """The post's edges from there on, or −1 for a pass that is not used."""
-    first: Bool[Array, " *passes"]
+    left: Int[Array, " passes"]
+    """The post's edges from there on, or −2 for a pass that is not used."""
+    means: Float[Array, " passes"]
+    variances: Float[Array, " passes"]
+    """Those of the author's opinion, were there no post."""
+    normals: Float[Array, " passes"]
 
 
-def simulate_path(
+class _Touched(NamedTuple):
+    """What the passes find."""
+
+    bent: Float[Array, "passes 3"]
+    """The costs that come from the curvatures."""
+    shown: Float[Array, " passes"]
+    unseen: Float[Array, " passes"]
+    """The variance of the author's opinion that no earlier post has shown."""
+    kept: Float[Array, " passes"]
+    """The share of a variance that is left since the author's last post."""
+    changes: tuple[Int[Array, "passes entries"], Float[Array, "passes entries"]] | None
+    """Each entry's user, and its change as it is at the end of the interval."""
+
+
+def simulate_paths(
     problem: Problem, tables: Tables, noise: Noise, room: Room, recorded: Recorded, scored: bool
 ) -> Path:
-    """The one path that `noise` names."""
+    """The paths that `noise` names, along the last axis. Only `scored` ones have a gradient."""
     steps, opinion = len(tables.costs), problem.model.describe().opinion
-    cascade = draw_cascade(tables.offspring, noise.fork(0), steps + room.posts)
-    crowding = (cascade.needed - steps) / room.posts
-    intensities = None if recorded is None else _intensities(problem, tables, cascade)[:, recorded]
-    if opinion is None:
-        added, states = _activity_costs(problem, cascade, steps), intensities
-    else:
-        passes, needed = _passes(problem, cascade, steps, room)
-        added, states = _opinion_costs(problem, tables, passes, room, noise.fork(1), recorded)
-        crowding = jnp.maximum(crowding, needed / room.passes)
-    costs = (tables.costs + added) * jnp.where((crowding <= 1) & tables.valid, 1, jnp.nan)
-    lengths = problem.horizon * jnp.asarray(np.diff(interval_ends(steps)), float)
-    durations, state, control = map(_around_times, (lengths, costs[:, 0], costs[:, 1]))
-    controls = None
-    if states is not None:
-        held = (_around_times(part[:, recorded], "edge") for part in (tables.gains, tables.offsets))
-        controls = -(next(held) * states + next(held))
-    records = Record(durations, state, control, 0 * durations, states, controls, intensities)
-    score = cascade.log_density(tables.offspring) if scored else jnp.zeros(())
-    return Path(records, costs[:, 2].sum(), score - jax.lax.stop_gradient(score), crowding)
+
+    def each(function: Callable[..., Any], *arguments: Any) -> Any:
+        def one(streams: Any, *own: Any) -> Any:
+            return function(noise._replace(streams=streams), *own)
+
+        return jax.vmap(one, -1, -1)(tuple(part[None] for part in noise.streams), *arguments)
+
+    def begin(noise: Noise) -> tuple[Cascade, _Passes | None, Array]:
+        cascade = draw_cascade(tables.offspring, noise.fork(0), steps + room.posts)
+        if opinion is None:
+            return cascade, None, jnp.zeros((), int)
+        return cascade, *_passes(problem, tables, cascade, room, noise.fork(1))
+
+    def finish(noise: Noise, cascade: Cascade, passes: Any, needed: Array, touched: Any) -> Path:
+        states = None if recorded is None else _intensities(problem, tables, cascade)[:, recorded]
+        intensities, controls = states, None
+        if opinion is None:
+            added = _activity_costs(problem, cascade, steps)
+        else:
+            added = _opinion_costs(tables, passes, touched, noise.fork(2))
+        if recorded is not None:
+            if opinion is not None:
+                states = _opinions(tables, passes, touched.changes, noise.fork(3), recorded)
+            held = (_around_times(part[:, recorded], "edge") for part in tables[:2])  # pyright: ignore
+            controls = -(next(held) * states + next(held))
+        crowding = jnp.maximum((cascade.needed - steps) / room.posts, needed / room.passes)
+        costs = (tables.costs + added) * jnp.where((crowding <= 1) & tables.valid, 1, jnp.nan)
+        lengths = problem.horizon * jnp.asarray(np.diff(interval_ends(steps)), float)
+        durations, state, control = map(_around_times, (lengths, costs[:, 0], costs[:, 1]))
+        records = Record(durations, state, control, 0 * durations, states, controls, intensities)
+        score = cascade.log_density(tables.offspring) if scored else jnp.zeros(())
+        return Path(records, costs[:, 2].sum(), score - jax.lax.stop_gradient(score), crowding)
+
+    cascades, passes, needed = each(begin)
+    count = None if scored else jnp.minimum(needed.max(), room.passes)
+    touched = passes and _touch_in_turn(problem, tables, passes, room, count, recorded is not None)
+    return each(finish, cascades, passes, needed, touched)
 
 
 def _around_times(values: Array, beyond: Any = "constant") -> Array:
@@ -119,34 +162,46 @@ def _booked(costs: Costs, exponents: Float[Array, " intervals+1"]) -> Costs:
 
 
 def _activity_costs(problem: Problem, cascade: Cascade, steps: int) -> Costs:
-    objective, horizon, total = problem.objective, problem.horizon, jnp.zeros((steps, 3))
+    objective, horizon = problem.objective, problem.horizon
+    kernel: Any = problem.model.describe().activity.kernel  # pyright: ignore
     slope = jax.grad(lambda x: objective.state_cost(0.0, x).sum())(problem.initial_state)
-    intervals, left = _placed(cascade.times, steps, horizon)[0], horizon * (1 - cascade.times)
-    for scale in problem.model.describe().activity.kernel.scales:  # pyright: ignore
-        worth = jnp.where(cascade.born, scale.transposed(slope)[cascade.authors], 0)
-        running = objective.running * left * phi(scale.decay * left, 1)
-        parts = running, 0 * left, objective.terminal * jnp.exp(-scale.decay * left)
-        costs = jax.ops.segment_sum(worth[:, None] * jnp.stack(parts, axis=1), intervals, steps)
-        total += _booked(costs, scale.decay * horizon * jnp.asarray(interval_ends(steps), float))
-    return total
+    worth = jnp.stack([scale.transposed(slope) for scale in kernel.scales], axis=1)
+    worth = jnp.where(cascade.born[:, None], worth[cascade.authors], 0)
+    left, decays = horizon * (1 - cascade.times[:, None]), kernel.decays
+    spent = -jnp.expm1(-decays * left)
+    parts = objective.running * spent / decays, 0 * spent, objective.terminal * (1 - spent)
+    intervals = _placed(cascade.times, steps, horizon)[0]
+    costs = jax.ops.segment_sum(jnp.stack([worth * part for part in parts], 2), intervals, steps)
+    exponents = jnp.outer(horizon * jnp.asarray(interval_ends(steps), float), decays)
+    return jax.vmap(_booked, 1)(costs, exponents).sum(axis=0)
 
 
-def _passes(problem: Problem, cascade: Cascade, steps: int, room: Room) -> tuple[_Pass, Array]:
+def _passes(
+    problem: Problem, tables: Tables, cascade: Cascade, room: Room, noise: Noise
+) -> tuple[_Passes, Int[Array, ""]]:
     """The passes, and how many there should be."""
-    network: Any = problem.model.describe().network
-    pattern, order = network.pattern, _in_order(jnp.where(cascade.born, cascade.times, 1))
+    opinion: Any = problem.model.describe().opinion
+    order = _in_order(jnp.where(cascade.born, cascade.times, 1))
     born, times = taken(cascade.born, order), taken(cascade.times, order)
     authors = jnp.where(born, taken(cascade.authors, order), 0)
-    starts, stops = (taken(pattern.column_starts, authors + side) for side in (0, 1))
+    starts, stops = (taken(opinion.influence.pattern.column_starts, authors + k) for k in (0, 1))
     counts = born * jnp.maximum(-(-(stops - starts) // room.followers), 1)
     ends, number = jnp.cumsum(counts), jnp.arange(room.passes)
     post = jnp.cumsum(jnp.zeros(room.passes, jnp.int32).at[ends].add(1, mode="drop"))
     post, live = jnp.minimum(post, len(order) - 1), number < ends[-1]
-    turn = number - taken(ends - counts, post)
+    author, turn = taken(authors, post), number - taken(ends - counts, post)
     edge = taken(starts, post) + turn * room.followers
-    left = jnp.where(live, taken(stops, post) - edge, -1)
-    placed = _placed(taken(times, post), steps, problem.horizon)
-    return _Pass(*placed, taken(authors, post), edge, left, live & (turn == 0)), ends[-1]
+    left = jnp.where(live, taken(stops, post) - edge, -2)
+    intervals, ages = _placed(taken(times, post), len(tables.costs), problem.horizon)
+    rate, velocity, start, variance = (
+        taken(table.ravel(), intervals * problem.users + author) for table in tables.course[:4]
+    )
+    z, diffusion = rate * ages, jnp.broadcast_to(opinion.noise**2, problem.users)[author]
+    means = start + velocity * ages * phi(z, 1)
+    variances = variance * jnp.exp(-2 * z) + diffusion * ages * phi(2 * z, 1)
+    first = live & (turn == 0)
+    normals = first * noise.normal(room.passes)[:, 0]
+    return _Passes(intervals, ages, first, author, edge, left, means, variances, normals), ends[-1]
 
 
 def _in_order(shares: Float[Array, " slots"]) -> Int[Array, " slots"]:
@@ -158,72 +213,67 @@ def _in_order(shares: Float[Array, " slots"]) -> Int[Array, " slots"]:
     return (keys & (2**bits - 1)).astype(jnp.int32)
 
 
-def _opinion_costs(
-    problem: Problem, tables: Tables, passes: _Pass, room: Room, noise: Noise, recorded: Recorded
-) -> tuple[Costs, Trajectory | None]:
-    opinion: Any = problem.model.describe().opinion
-    course, users, lookups, edges = tables.course, problem.users, tables.lookups, tables.edges
-    assert lookups is not None and edges is not None
-    # A pass reads and writes its author, the variance that the author has shown, and followers.
-    entry = np.arange(2 + room.followers)
-    is_author, is_variance, own = entry == 0, entry == 1, passes.interval * users + passes.author
+def _touch_in_turn(
+    problem: Problem,
+    tables: Tables,
+    passes: _Passes,
+    room: Room,
+    count: Array | None,
+    recording: bool,
+) -> _Touched:
+    """Take the passes of all paths side by side. Each array has the paths as its last axis."""
+    shows_opinion = problem.model.describe().opinion.content == "opinion"  # pyright: ignore
+    entries, paths, users = 2 + room.followers, passes.ages.shape[1], problem.users
+    entry, size = np.arange(entries)[:, None], 2 * users + entries
+    is_author, is_variance = entry == 0, entry == 1
+    edges: Any = tables.edges
 
-    start, velocity, variance, rate = (
-        taken(table.ravel(), own)
-        for table in (course.states, course.velocities, course.variances, course.rates)
-    )
-    z, diffusion = rate * passes.age, jnp.broadcast_to(opinion.noise**2, users)[passes.author]
-    means = start + velocity * passes.age * phi(z, 1)
-    variances = variance * jnp.exp(-2 * z) + diffusion * passes.age * phi(2 * z, 1)
-    normals = passes.first * noise.normal(room.passes)[:, 0]
+    authors, left = passes.authors[:, None], passes.left[:, None]
+    followers, weights = (taken(part, passes.edges[:, None] + entry) for part in edges[:2])
+    used = (entry < 2 + left) & ((entry < 2) | (followers != authors))
     # A post moves its own author in its last pass, so that all its passes show one opinion.
-    is_last = (passes.left >= 0) & (passes.left <= room.followers)
-    own_weights = is_last * taken(edges.diagonal, passes.author)
+    own = (left <= room.followers) * taken(edges.diagonal, authors)
+    weights = used * jnp.where(entry < 2, is_author * own, weights)
+    reached = jnp.where(used, jnp.where(entry < 2, authors, followers), -1)
 
-    def touch(state: tuple[Array, Array], row: tuple) -> tuple[tuple, tuple]:
-        """The state is each deviation from the course at its last touch, and its exponent then."""
-        now, mean, variance, normal, own_weight = row
-        edge = jnp.clip(now.edge + entry - 2, 0, len(edges.weights) - 1)
-        follower = taken(edges.followers, edge)
-        used = jnp.where(
-            entry < 2, now.left >= 0, (entry - 2 < now.left) & (follower != now.author)
-        )
-        user = jnp.where(used & (entry >= 2), follower, now.author)
-        weights = jnp.where(entry < 2, is_author * own_weight, used * taken(edges.weights, edge))
+    def touch(state: Array, row: tuple) -> tuple[Array, _Touched]:
+        """The state holds pairs: a deviation from the course when last touched, and its exponent."""
+        now, reached, weights = row
+        cells = now.intervals * users + jnp.maximum(reached, 0)
         # An entry that is not used has a place of its own.
-        place = jnp.where(used, user + users * is_variance, 2 * users + entry)
-        found = taken(lookups, now.interval * users + user)
-        exponent = (1 + is_variance) * (found[:, 0] + found[:, 1] * now.age)
-        values, last = (part.at[place].get(unique_indices=True, **IN_BOUNDS) for part in state)
-        kept = jnp.exp(jnp.minimum(last - exponent, 1))
-        before = values * kept
-        unseen = now.first * (variance - before[1])
-        news = jnp.where(is_author, _root(unseen) * normal, is_variance * unseen)
-        jumps = weights * (mean + before[0] + news[0] if opinion.content == "opinion" else 1)
-        halfway = (before + news + jumps / 2)[:, None]
-        costs = jnp.sum(jumps[:, None] * (found[:, 2:5] + found[:, 5:] * halfway), axis=0)
-        # The regression of the cost on the diffusion that a post shows.
-        loading = 2 * found[0, 2:5].sum() * _root(unseen) / (1 + _root(kept[1]))
-        # The exponent is made to depend on what was read, or XLA would copy the whole state.
-        new = before + news + jumps, jnp.where(jnp.isnan(last), last, exponent)
-        state = tuple(
-            part.at[place].set(value, unique_indices=True, **IN_BOUNDS)
-            for part, value in zip(state, new, strict=True)
-        )
-        changes = None if recorded is None else (user, jumps + news, exponent)
-        return state, (jnp.append(costs, loading), changes)
+        places = jnp.where(reached < 0, 2 * users + entry, reached + users * is_variance)
+        places, found = 2 * (places + size * np.arange(paths)), taken(tables.lookups, cells)  # pyright: ignore
+        exponents = (1 + is_variance) * (found[..., 0] + found[..., 1] * now.ages)
+        kept = jnp.exp(jnp.minimum(state.at[places + 1].get(**_DISTINCT) - exponents, 1))
+        before = state.at[places].get(**_DISTINCT) * kept
+        unseen = now.first * (now.variances - before[1])
+        revealed = _root(unseen) * now.normals
+        shown = now.means + before[0] + revealed if shows_opinion else jnp.ones(paths)
+        news, jumps = is_author * revealed + is_variance * unseen, weights * shown
+        bent = jnp.sum((jumps * (before + news + jumps / 2))[..., None] * found[..., 2:], axis=0).T
+        changes = None
+        if recording:
+            ends = (1 + is_variance) * taken(tables.course.exponents.ravel(), cells + users)
+            changes = reached, (jumps + news) * jnp.exp(exponents - ends)
+        state = state.at[places].set(before + news + jumps, **_DISTINCT)
+        state = state.at[places + 1].set(exponents, **_DISTINCT)
+        return state, _Touched(bent, shown, unseen, kept[1], changes)
 
-    none, rows = jnp.zeros(2 * users + len(entry)), (passes, means, variances, normals, own_weights)
-    added, changes = jax.lax.scan(touch, (none, none), rows)[1]
-    costs = jax.ops.segment_sum(added[:, :3], passes.interval, len(tables.costs))
-    # What the rest of the diffusion adds is taken as normal.
-    scatter, loadings = jnp.asarray(tables.scatter), added[:, 3]
-    rest = _root(scatter.sum() - jnp.sum(loadings**2)) * noise.fork(0).normal(1)[0, 0]
-    chance = (jnp.sum(loadings * normals) + rest) / jnp.where(scatter.sum() > 0, scatter.sum(), 1)
-    costs = _booked(costs + scatter * chance, tables.mean_exponents)
-    if recorded is None:
-        return costs, None
-    return costs, _opinions(tables, passes.interval[:, None], changes, noise.fork(1), recorded)
+    return scan_first(touch, jnp.zeros(2 * size * paths), (passes, reached, weights), count)
+
+
+def _opinion_costs(tables: Tables, passes: _Passes, touched: _Touched, noise: Noise) -> Costs:
+    (steps, users), scatter = tables.gains.shape, jnp.asarray(tables.scatter)
+    slopes = taken(tables.slopes, passes.intervals * users + passes.authors)  # pyright: ignore
+    costs = touched.bent + (passes.first * touched.shown)[:, None] * slopes[:, :3]
+    # The regression of the cost on the diffusion that the posts show. The rest is taken as normal.
+    loadings = 2 * slopes[:, 3] * _root(touched.unseen) / (1 + _root(touched.kept))
+    chance = jnp.sum(loadings * passes.normals)
+    chance += _root(scatter.sum() - jnp.sum(loadings**2)) * noise.normal(1)[0, 0]
+    scatter *= chance / jnp.where(scatter.sum() > 0, scatter.sum(), 1)
+    return _booked(
+        jax.ops.segment_sum(costs, passes.intervals, steps) + scatter, tables.mean_exponents
+    )
 
 
 def _root(variance: Array) -> Array:
@@ -232,18 +282,14 @@ def _root(variance: Array) -> Array:
 
 
 def _opinions(
-    tables: Tables, intervals: Array, changes: Any, noise: Noise, recorded: Array
+    tables: Tables, passes: _Passes, changes: tuple, noise: Noise, recorded: Array
 ) -> Trajectory:
     """The course, what the posts have changed, and the diffusion that they have not shown."""
-    course, (touched, amounts, exponents), (steps, users) = (
-        tables.course,
-        changes,
-        tables.gains.shape,
-    )
+    course, (steps, users) = tables.course, tables.gains.shape
+    reached, amounts = changes
     is_variance = 1 * (np.arange(amounts.shape[1]) == 1)
-    faded = (1 + is_variance) * course.exponents[intervals + 1, touched] - exponents
-    added = jnp.zeros((steps, 2, users)).at[intervals, is_variance, touched]
-    moved, shown = added.add(amounts * jnp.exp(-faded))[..., recorded].swapaxes(0, 1)
+    added = jnp.zeros((steps, 2, users)).at[passes.intervals[:, None], is_variance, reached]
+    moved, shown = added.add(amounts)[..., recorded].swapaxes(0, 1)
     kept = jnp.exp(-jnp.diff(course.exponents[:, recorded], axis=0))
     variances = course.variances[:, recorded]
     normals = jax.vmap(lambda k: noise.fork(k).normal(recorded)[:, 0])(jnp.arange(steps))
@@ -263,13 +309,14 @@ def _intensities(problem: Problem, tables: Tables, cascade: Cascade) -> Float[Ar
     initial, left = activity.initial_excitation(0.0), jnp.diff(times)[intervals] - ages
     if parts.opinion is None:
         initial, found = initial.at[0].set(0), found + tables.course.states
-    for scale, first in zip(activity.kernel.scales, initial, strict=True):
-        decay = jnp.minimum(scale.decay, 1 / (_SHORTEST_SPIKE * horizon))
-        heights = cascade.born * decay / scale.decay * jnp.exp(-decay * left)
-        posts = jnp.zeros((steps, users)).at[intervals, cascade.authors].add(heights, mode="drop")
-        traces = _recurrence(jnp.exp(-decay * jnp.diff(times)), posts)
-        found += (scale @ traces.T).T + jnp.outer(jnp.exp(-scale.decay * times), first)
-    return found
+    scales, decays = activity.kernel.scales, activity.kernel.decays
+    slower = jnp.minimum(decays, 1 / (_SHORTEST_SPIKE * horizon))
+    heights = cascade.born[:, None] * slower / decays * jnp.exp(-slower * left[:, None])
+    posts = jnp.zeros((steps, len(scales), users)).at[intervals, :, cascade.authors]
+    kept = jnp.exp(-jnp.outer(jnp.diff(times), slower))[..., None]
+    traces = _recurrence(kept, posts.add(heights, mode="drop")).transpose(1, 2, 0)
+    found += jnp.matmul(jnp.exp(-jnp.outer(times, decays)), initial, precision="highest")
+    return found + sum(scale @ trace for scale, trace in zip(scales, traces, strict=True)).T
 
 
 def _recurrence(kept: Array, added: Array) -> Array:

@@ -21,8 +21,8 @@ from jsdectrl.numerics.host import is_traced, namespace
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.threads import in_threads
 from jsdectrl.simulation.batches import in_batches
-from jsdectrl.simulation.by_events.paths import Path, Room, simulate_path
-from jsdectrl.simulation.by_events.tables import Tables, interval_ends, tabulate
+from jsdectrl.simulation.by_events.paths import Path, Room, simulate_paths
+from jsdectrl.simulation.by_events.tables import MOST_FOLLOWERS, Tables, interval_ends, tabulate
 from jsdectrl.simulation.grid import Resolution
 from jsdectrl.simulation.result import FEW_EVENTS, NEEDS_GRID, Simulation, as_simulation
 from jsdectrl.simulation.step import Recorded
@@ -36,9 +36,9 @@ MOST_POSTS = 2**24
 _DEVIATIONS, _SIZES_A_DOUBLING = 6, 8
 # Where the rates are hidden: the posts of a user, the most of those in all, and the least room.
 _HIDDEN_POSTS, _MOST_HIDDEN_POSTS, _LEAST_HIDDEN_POSTS = 32, 2**16, 2**11
-_FOLLOWERS, _OVERHEAD_OF_A_PASS = (1, 2, 6, 14, 30, 62), 6
+_FOLLOWERS, _OVERHEAD_OF_A_PASS = (1, 2, 6, 14, 30, MOST_FOLLOWERS), 6
 # Entries × paths in one batch.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES, _MOST_WIDTH = 2**19, 2**26, 16
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES, _MOST_WIDTH = 2**18, 2**26, 16
 _MOST_QUICK_ENTRIES = 2**14
 
 
@@ -75,7 +75,10 @@ def by_events(
     recorded: Recorded = None,
     mesh: Mesh | None = None,
 ) -> Simulation:
-    """The paths. Where a lack of room can be seen, they are run again with more."""
+    """The paths. Where a lack of room can be seen, they are run again with more.
+
+    Called directly on a CPU, it gives NumPy's arrays.
+    """
     if is_traced(problem.model):
         problem = eqx.tree_at(lambda given: given.model, problem, problem.model.guarded())
     tables, sizes = prepared(problem, policy, sizes)
@@ -102,24 +105,27 @@ def prepared(problem: Problem, policy: Policy, sizes: Sizes) -> tuple[Tables, Si
         small = problem.users * steps <= _MOST_QUICK_ENTRIES
         program = compiled(tabulate, Effort.QUICK if small else Effort.WHOLE_MACHINE)
         tables = program(problem, policy, steps)
+        # Found while the tables are, unless it needs them.
+        room = sizes.room or _room_for(problem, tables.immigrants, sizes.max_posts)
         valid, error = concrete(tables.valid), concrete(tables.error)
         if valid is not None and not valid:
             raise InputError(NEEDS_GRID)
         if sizes.given or error is None or error <= _TOLERANCE or steps >= STEPS << _MOST_HALVINGS:
             break
         steps *= 2
-    room = sizes.room or _room_for(problem, concrete(tables.immigrants), sizes.max_posts)
     return tables, sizes._replace(steps=steps, room=room)
 
 
-def _room_for(problem: Problem, first: np.ndarray | None, max_posts: int | None) -> Room:
+def _room_for(problem: Problem, tabulated: Array, max_posts: int | None) -> Room:
     """From the mean and the variance of the posts, as far as `jit` and `vmap` do not hide them."""
     parts: Any = problem.model.describe()
     users, horizon = problem.users, problem.visible_horizon
     activity = jax.tree.map(concrete, parts.activity)
     visible = horizon and jax.tree.structure(activity) == jax.tree.structure(parts.activity)
-    if visible and first is None and parts.opinion is not None and activity.base_rate.runs_on_host:
+    if visible and parts.opinion is not None and activity.base_rate.runs_on_host:
         first = immigrants(activity, even_bins(horizon, 1))[0]  # pyright: ignore
+    else:
+        first = concrete(tabulated)
     if visible and first is not None:
         cascades = Cascades(activity, even_bins(horizon, 1))  # pyright: ignore
         posts = cascades.posts(np.maximum(first[None], 0).astype(np.float64))
@@ -157,20 +163,19 @@ def _room(posts: float, passes: float, followers: int) -> Room:
     return Room(rounded(posts), rounded(passes), followers)
 
 
-def _widest(problem: Problem, sizes: Sizes, recorded: Recorded, entries: int) -> int:
+def _entries(problem: Problem, sizes: Sizes, recorded: Recorded) -> int:
+    """Roughly, the memory and the work of one path."""
     room: Any = sizes.room
-    each = room.posts + room.passes + problem.users // 4
-    each += 0 if recorded is None else sizes.steps * problem.users // 4
-    return 2 ** int(math.log2(max(entries / each, 1)))
+    return room.posts + room.passes + problem.users * (1 if recorded is None else sizes.steps) // 4
+
+
+def _widest(entries: int, most: int) -> int:
+    return 2 ** int(math.log2(max(most / entries, 1)))
 
 
 def _batch(shared: tuple, numbers: Int[Array, " width"]) -> Path:
     problem, tables, words, *options = shared
-
-    def one(number: Array) -> Path:
-        return simulate_path(problem, tables, Noise.from_words(words, number[None]), *options)
-
-    return jax.vmap(one, out_axes=-1)(numbers)
+    return simulate_paths(problem, tables, Noise.from_words(words, numbers), *options)
 
 
 def _on_cores(
@@ -182,7 +187,8 @@ def _on_cores(
     recorded: Recorded,
     _: None,
 ) -> tuple[Simulation, Array]:
-    width = min(_widest(problem, sizes, recorded, _CPU_ENTRIES), _MOST_WIDTH, paths)
+    entries = _entries(problem, sizes, recorded)
+    width = min(_widest(entries, _CPU_ENTRIES), _MOST_WIDTH, paths)
     shared = problem, tables, jax.random.key_data(key), sizes.room, recorded, False
     numbers = np.arange(paths + -paths % width).reshape(-1, width)
     program: Any = compiled(_batch, Effort.ONE_CORE)
@@ -191,7 +197,7 @@ def _on_cores(
     whole = jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
     facts = jax.device_get((problem.horizon, tables.error, tables.valid, tables.immigrants))
     with np.errstate(all="ignore"):
-        return jax.device_put(_result(whole, paths, sizes, *facts))
+        return _result(whole, paths, sizes, *facts)
 
 
 @eqx.filter_jit
@@ -206,7 +212,9 @@ def _at_once(
 ) -> tuple[Simulation, Array]:
     entries = _CPU_ENTRIES if platform() == "cpu" else _ACCELERATOR_ENTRIES
     shared = problem, tables, jax.random.key_data(key), sizes.room, recorded, True
-    whole = in_batches(_batch, shared, paths, _widest(problem, sizes, recorded, entries), mesh)
+    whole = in_batches(
+        _batch, shared, paths, _widest(_entries(problem, sizes, recorded), entries), mesh
+    )
     facts = problem.horizon, tables.error, tables.valid, tables.immigrants
     return _result(whole, paths, sizes, *facts)
 

@@ -6,7 +6,6 @@ spread evenly within it. All else is exact.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,8 +23,11 @@ from jsdectrl.numerics.relaxation import phi
 from jsdectrl.simulation.branching import Offspring, Roots
 
 Table = Float[Array, "intervals users"]
+Ends = Float[np.ndarray, " intervals+1"]
 AtTimes = Float[Array, "intervals+1 users"]
 
+MOST_FOLLOWERS = 62
+"""That a post reaches in one pass."""
 _ROUNDING = 1e-3
 # In sizes of x0, how far out a policy must still be linear.
 _FAR = 1e3
@@ -44,10 +46,10 @@ class Course(NamedTuple):
 
 
 class Edges(NamedTuple):
-    """The influence in order of source, with a spare entry, and its diagonal."""
+    """The influence in order of source, with two spare entries before and more after, and its diagonal."""
 
-    followers: Int[Array, " edges+1"]
-    weights: Float[Array, " edges+1"]
+    followers: Int[Array, " padded"]
+    weights: Float[Array, " padded"]
     diagonal: Vector
 
 
@@ -62,11 +64,13 @@ class Tables(NamedTuple):
     """Those without any post, in three parts: the running state, the control and the horizon."""
     mean_exponents: Float[Array, " intervals+1"]
     edges: Edges | None
-    lookups: Float[Array, "intervals*users 8"] | None
-    """What a touch of an opinion reads: its exponent, its rate, three slopes and three curvatures.
+    lookups: Float[Array, "intervals*users 5"] | None
+    """What a touch of an opinion reads: its exponent, its rate and three curvatures.
 
     A deviation ξ adds `slope ξ + ½ curvature ξ²` to each part, on average in an interval.
     """
+    slopes: Float[Array, "intervals*users 4"] | None
+    """Three that are summed along each author's edges, and the author's own for all parts."""
     scatter: Float[Array, "intervals 3"] | None
     """Each part's covariance with the total, from the diffusion in each interval."""
     immigrants: Vector
@@ -77,7 +81,7 @@ class Tables(NamedTuple):
     """Whether the policy has the form that is tabulated."""
 
 
-def interval_ends(steps: int) -> Float[np.ndarray, " steps+1"]:
+def interval_ends(steps: int) -> Ends:
     """As shares of the horizon. They crowd where a far start and a terminal cost leave layers."""
     return np.sin(np.linspace(0, np.pi / 2, steps + 1)) ** 2
 
@@ -86,25 +90,21 @@ def tabulate(problem: Problem, policy: Policy, steps: int) -> Tables:
     """The tables on so many intervals, for an `Opinion` or a guided `Hawkes`."""
     parts: Any = problem.model.describe()
     ends = interval_ends(steps)
+    lengths = problem.horizon * jnp.asarray(np.diff(ends), float)
+    gains, offsets, valid = _held_policy(problem, policy, ends)
+    course, means, costs, exposure = _without_posts(problem, gains, offsets, ends)
     coarse = np.r_[ends[:-1:2], 1]
-    # The coarser intervals follow the finer ones in every table, so that all is compiled once.
-    starts, shares = np.r_[ends[:-1], coarse[:-1]], np.r_[np.diff(ends), np.diff(coarse)]
-    times, lengths = (problem.horizon * jnp.asarray(x, float) for x in (starts, shares))
-    gains, offsets, valid = _held_policy(problem, policy, times + lengths / 2)
-    course, means, costs, exposure = _without_posts(problem, gains, offsets, times, lengths)
-    fine, rough = (part.sum(axis=0) for part in (costs[:steps], costs[steps:]))
-    error = jnp.abs(fine - rough).sum() / 3
-    error = jnp.where(error == 0, 0, error / jnp.abs(fine).sum())
+    rough = _without_posts(problem, *_held_policy(problem, policy, coarse)[:2], coarse)[2]
+    error = jnp.abs(costs.sum(axis=0) - rough.sum(axis=0)).sum() / 3
+    error = jnp.where(error == 0, 0, error / jnp.abs(costs.sum(axis=0)).sum())
 
-    gains, offsets, means, exposure, lengths = (
-        part[:steps] for part in (gains, offsets, means, exposure, lengths)
-    )
-    course = Course(*(part[:steps] for part in course[:2]), *(x[: steps + 1] for x in course[2:]))
-    to_go = None, None, None
+    to_go = None, None, None, None
     if parts.opinion is not None:
         network, pattern = parts.network, parts.network.pattern
         by_source = pattern.rows_by_column, network.weights[pattern.column_order]
-        edges = Edges(*(jnp.pad(part, (0, 1)) for part in by_source), network.diagonal())
+        edges = Edges(
+            *(jnp.pad(part, (2, MOST_FOLLOWERS)) for part in by_source), network.diagonal()
+        )
         to_go = edges, *_costs_to_go(problem, gains, offsets, course, means, lengths[:, None])
     else:
         raises = offsets.max() <= _ROUNDING * jnp.abs(offsets).mean()
@@ -112,7 +112,7 @@ def tabulate(problem: Problem, policy: Policy, steps: int) -> Tables:
     exposure, bounds = jnp.where(exposure < 0, 0, exposure), jnp.asarray(ends, float)
     roots = Roots(exposure / jnp.diff(bounds)[:, None], bounds[:-1], bounds[1:], jnp.zeros(steps))
     offspring = Offspring.of(_guarded(parts.activity).kernel, problem.horizon, roots)
-    found = gains, offsets, course, costs[:steps], course.exponents.mean(axis=1), *to_go
+    found = gains, offsets, course, costs, course.exponents.mean(axis=1), *to_go
     return Tables(*found, exposure.sum(axis=0), offspring, jax.lax.stop_gradient(error), valid)
 
 
@@ -127,8 +127,8 @@ def _guarded(activity: Hawkes) -> Hawkes:
     return jax.tree.map(guarded, activity)
 
 
-def _held_policy(problem: Problem, policy: Policy, times: Array) -> tuple[Table, Table, Array]:
-    """The gains and offsets at these times, and whether they give the control in other states."""
+def _held_policy(problem: Problem, policy: Policy, ends: Ends) -> tuple[Table, Table, Array]:
+    """The gains and offsets in the middles, and whether they give the control in other states."""
     x0, ones = problem.initial_state, jnp.ones(problem.users)
     sizes = jnp.abs(x0).max() + 1
     probes = x0 + sizes * jnp.array([[1], [_FAR], [-_FAR]]) * Noise.fixed(1).normal(len(x0)).T
@@ -143,18 +143,18 @@ def _held_policy(problem: Problem, policy: Policy, times: Array) -> tuple[Table,
         size = jnp.abs(u) + jnp.abs(moved) + jnp.abs(slope * x0)
         return -slope, slope * x0 - u, jnp.all(misfit <= _ROUNDING * size)
 
-    gains, offsets, linear = jax.lax.map(at, times)
+    gains, offsets, linear = jax.lax.map(at, problem.horizon * (ends[1:] + ends[:-1]) / 2)
     return gains, offsets, linear.all()
 
 
 def _without_posts(
-    problem: Problem, gains: Table, offsets: Table, times: Array, lengths: Array
+    problem: Problem, gains: Table, offsets: Table, shares: Ends
 ) -> tuple[Course, Table, Float[Array, "intervals 3"], Table]:
-    """The course, its mean in each interval, its costs and the immigrants. Time 0 restarts it."""
+    """The course, its mean in each interval, its costs and the immigrants."""
     parts, objective = problem.model.describe(), problem.objective
-    activity, opinion, scales = parts.activity, parts.opinion, parts.activity.kernel.scales  # pyright: ignore
+    activity, opinion = parts.activity, parts.opinion
     assert activity is not None
-    excitation, decays = activity.initial_excitation(0.0), jnp.array([s.decay for s in scales])
+    excitation, decays = activity.initial_excitation(0.0), activity.kernel.decays
     if opinion is None:  # The first scale flows with the control, from what the others leave of x0.
         excitation = excitation.at[0].set(0)
         first = problem.initial_state - activity.base_rate(0.0) - excitation.sum(axis=0)
@@ -164,10 +164,7 @@ def _without_posts(
         diffusion = opinion.noise**2
 
     def interval(old: tuple[Vector, ...], row: tuple) -> tuple[tuple, tuple]:
-        gain, offset, t, length = row
-        x, variance, exponent = (
-            jnp.where(t == 0, start, now) for start, now in zip((first, 0, 0), old, strict=True)
-        )
+        (gain, offset, t, length), (x, variance, exponent) = row, old
         rate, velocity = decay + gain, decay * (rest - x) - (gain * x + offset)
         z, added = rate * length, diffusion * length
         once, twice = phi(z, 1), phi(2 * z, 1)
@@ -184,15 +181,15 @@ def _without_posts(
         costs = length * jnp.stack([objective.running * state.sum(), effort.sum()])
         return new, (rate, velocity, new, mean, costs, exposure)
 
-    zero, rows = jnp.zeros_like(first), (gains, offsets, times, lengths)
-    rates, velocities, ends, means, costs, exposure = jax.lax.scan(interval, (zero,) * 3, rows)[1]
-    last = np.array([len(times) * 2 // 3 - 1, len(times) - 1])
-    x, variance, end = ends[0][last], ends[1][last], problem.horizon
+    start, end = (first, 0 * first, 0 * first), problem.horizon
+    rows = gains, offsets, end * shares[:-1], end * np.diff(shares)
+    (x, variance, _), found = jax.lax.scan(interval, start, rows)
+    rates, velocities, ends, means, costs, exposure = found
     if opinion is None:
         x += activity.base_rate(end) + jnp.sum(excitation.T * jnp.exp(-decays * end), axis=1)
-    final = jax.vmap(partial(objective.final_cost, end))(x) + objective.curvature / 2 * variance  # pyright: ignore
-    costs = jnp.pad(costs, ((0, 0), (0, 1))).at[last, 2].set(objective.terminal * final.sum(axis=1))
-    ends = (jnp.vstack(pair) for pair in zip((first, zero, zero), ends, strict=True))
+    final = objective.final_cost(end, x) + objective.curvature / 2 * variance  # pyright: ignore
+    costs = jnp.pad(costs, ((0, 0), (0, 1))).at[-1, 2].set(objective.terminal * final.sum())
+    ends = map(jnp.vstack, zip(start, ends, strict=True))
     return Course(rates, velocities, *ends), means, costs, exposure
 
 
@@ -205,10 +202,12 @@ def _transient_variance(z: Array, once: Array, twice: Array) -> Array:
 
 def _costs_to_go(
     problem: Problem, gains: Table, offsets: Table, course: Course, means: Table, lengths: Array
-) -> tuple[Float[Array, "intervals*users 8"], Float[Array, "intervals 3"]]:
+) -> tuple[Array, Array, Array]:
+    """The `lookups`, the `slopes` and the `scatter`."""
     objective: Any = problem.objective
     marginal: Callable = jax.grad(lambda x: objective.state_cost(0.0, x).sum())
-    zero, diffusion = jnp.zeros(problem.users), problem.model.describe().opinion.noise ** 2  # pyright: ignore
+    opinion: Any = problem.model.describe().opinion
+    zero, diffusion = jnp.zeros(problem.users), opinion.noise**2
 
     def back(later: Array, load: Array, z: Array, length: Array) -> tuple[Array, Array]:
         """At the start of an interval and on average, for `−y' = load − rate y`."""
@@ -227,14 +226,13 @@ def _costs_to_go(
         # By Itô's isometry.
         scatter = slope * slope.sum(axis=0) + variance * curvature * curvature.sum(axis=0)
         scatter = length * jnp.sum(diffusion * scatter, axis=1)
-        return (slopes[0], curvatures[0]), (
-            jnp.vstack([exponent, rate, slope, curvature]).T,
-            scatter,
-        )
+        sent = jnp.column_stack([opinion.influence.transposed(slope.T), slope.sum(axis=0)])
+        lookups = jnp.vstack([exponent, rate, curvature]).T
+        return (slopes[0], curvatures[0]), (lookups, sent, scatter)
 
     final = marginal(course.states[-1]), objective.curvature + zero
     last = tuple(jnp.stack([zero, zero, objective.terminal * part]) for part in final)
     variances = (course.variances[1:] + course.variances[:-1]) / 2
     rows = gains, offsets, course.rates, course.exponents[:-1], means, variances, lengths
-    lookups, scatter = jax.lax.scan(interval, last, rows, reverse=True)[1]
-    return lookups.reshape(-1, 8), scatter
+    lookups, slopes, scatter = jax.lax.scan(interval, last, rows, reverse=True)[1]
+    return lookups.reshape(-1, 5), slopes.reshape(-1, 4), scatter

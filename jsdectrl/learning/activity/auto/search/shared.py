@@ -17,7 +17,7 @@ from scipy.linalg import solve_triangular
 from jsdectrl.learning.activity.auto.intensity.evaluation import AtTargets, Intensity
 from jsdectrl.learning.activity.auto.intensity.rhythm import Phases, RhythmTable
 from jsdectrl.learning.activity.auto.intensity.terms import Source, Term
-from jsdectrl.learning.history import PerEvent
+from jsdectrl.learning.history import Indices, PerEvent
 from jsdectrl.model.hawkes.drift import Rhythm
 
 Columns = Float[np.ndarray, "terms events"]
@@ -29,6 +29,7 @@ _MOST_POSTS, _MOST_PAIRS, _STRETCHES = 80_000, 2e6, 16
 # impossible.
 _PRIOR_POSTS = 0.5
 _MOST_STEPS, _TOLERANCE = 60, 0.01
+_BLOCK = 2048
 
 
 class SharedFit(NamedTuple):
@@ -180,6 +181,16 @@ class SharedWeights:
         return np.array(list(map(posts, keys)))
 
 
+def _gram(columns: Columns, rows: Indices, rates: PerEvent) -> Float[np.ndarray, "rows rows"]:
+    """The products of these rows over the rates, in blocks of posts that stay in the cache."""
+    total = np.zeros((len(rows), len(rows)))
+    for first in range(0, len(rates), _BLOCK):
+        scores = columns[rows, first : first + _BLOCK]
+        scores *= 1 / rates[first : first + _BLOCK]
+        total += scores @ scores.T
+    return total
+
+
 def _maximum(columns: Columns, costs: PerTerm, start: PerTerm) -> tuple[PerTerm, bool]:
     """The weights of highest `Σ log(weights @ columns) − weights @ costs`, none of them negative.
 
@@ -202,9 +213,7 @@ def _maximum(columns: Columns, costs: PerTerm, start: PerTerm) -> tuple[PerTerm,
         rates = posts * units @ columns
         gradient = units * (columns @ (1 / rates)) - 1 + prior / posts[0]
         free = np.flatnonzero((posts > 0) | (gradient > 0))
-        scores = columns[free]
-        scores *= 1 / rates
-        curvature = np.outer(units[free], units[free]) * (scores @ scores.T)
+        curvature = np.outer(units[free], units[free]) * _gram(columns, free, rates)
         curvature += np.diag(prior[free] / posts[0] ** 2 + 1e-12)
         scale = np.sqrt(curvature.diagonal())
         curvature = curvature / np.outer(scale, scale) + 1e-9 * np.eye(len(free))
