@@ -59,7 +59,7 @@ def rollout() -> None:
             works["simulate on hubs"] = partial(costs, standard_problem(network=hub_network))
         timings = timed_in_turn(list(works.values()), 10 if users <= 1000 else 2)
         for name, timing in zip(works, timings, strict=True):
-            # Euler's own bias is several percent, so the rivals are checked against our Euler steps.
+            # Euler's bias is several percent, so the rivals are checked against our Euler steps.
             if not name.startswith("simulate"):
                 check_agreement(euler, timing.result, 0.005)
             ratio = f"{timing.warm / timings[0].warm:.2f} × the time"

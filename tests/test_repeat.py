@@ -17,9 +17,9 @@ def advance(at, y, number):
 def looped(at, passes):
     def body(state):
         number, y, clock = state
-        return (number + 1, advance(at, y, number), clock + 0.5), number + 1 < passes
+        return number + 1, advance(at, y, number), clock + 0.5
 
-    _, y, clock = repeat(body, (jnp.array(0), at**2, jnp.zeros(())), passes > 0)
+    _, y, clock = repeat(lambda now: now[0] < passes, body, (jnp.array(0), at**2, jnp.zeros(())))
     return jnp.sum(y**3) + clock
 
 

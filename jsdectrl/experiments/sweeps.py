@@ -111,13 +111,14 @@ def _groups(cases: Sequence[Case], progress: Progress) -> list[_Group]:
         method, resolution = choose_method(problem), choose_resolution(problem, run.steps)
         alike = structure(problem), _is_batched(case), run.steps
         members[method._replace(nodes=0), run.paths, problem.users, alike].append(
-            (number, method.nodes, resolution.steps, resolution.corners)
+            (number, method.nodes, resolution.steps, not resolution.even)
         )
     progress("Checking cases", len(cases), len(cases))
     groups = []
     for (method, paths, users, _), rows in members.items():  # pyright: ignore
-        _, nodes, steps, corners = np.max(rows, axis=0).tolist()
-        resolution = Resolution.of(steps, cases[rows[0][0]].settings.run.steps is not None, corners)
+        _, nodes, steps, uneven = np.max(rows, axis=0).tolist()
+        given = cases[rows[0][0]].settings.run.steps is not None
+        resolution = Resolution(steps, given=given, even=not uneven)
         shape = Shape(method._replace(nodes=nodes), resolution, paths)
         groups.append(_Group([row[0] for row in rows], shape, users))
     return groups

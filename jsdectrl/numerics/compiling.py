@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
 from jax.extend.core import get_opaque_trace_state
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,7 +40,7 @@ def platform() -> str:
 def is_transformed() -> bool:
     """Whether the caller is within any `jit`, `vmap` or `grad`, whatever its arguments are."""
     now = get_opaque_trace_state()
-    with jax.core.eval_context():
+    with eval_context():
         return now != get_opaque_trace_state()
 
 

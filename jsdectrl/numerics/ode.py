@@ -121,7 +121,7 @@ def _stepper(
 ) -> tuple[_Progress, Callable[[_Progress, Any], _Progress]]:
     """The start of a solve, and the function that takes steps until it has passed some time."""
     term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y))
-    controller = diffrax.PIDController(tolerance, tolerance / 100, norm=_worst_part)
+    controller: Any = diffrax.PIDController(tolerance, tolerance / 100, norm=_worst_part)
     zero, order = jnp.zeros(()), solver.error_order(term)
     length = jax.lax.stop_gradient(zero + length)
     proposed, control = controller.init(term, zero, 1.0, start, length, None, solver.func, order)
@@ -139,13 +139,7 @@ def _stepper(
         return _Progress(t, y, proposed, now.steps + 1, (memory, control), last)
 
     def advance(now: _Progress, until: Any) -> _Progress:
-        def is_short(now: _Progress) -> Bool[Array, ""]:
-            return (now.t < until) & (now.steps < most_steps)
-
-        def body(now: _Progress) -> tuple[_Progress, Bool[Array, ""]]:
-            return (new := attempt(now)), is_short(new)
-
-        return repeat(body, now, is_short(now))
+        return repeat(lambda now: (now.t < until) & (now.steps < most_steps), attempt, now)
 
     return _Progress(zero, start, proposed, jnp.array(0), (memory, control), None), advance
 

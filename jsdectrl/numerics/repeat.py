@@ -1,10 +1,11 @@
 """A loop of unknown length that can be differentiated in forward and in reverse mode.
 
 `jax.lax.while_loop` has no reverse mode, as it cannot store an unknown number of states. Here the
-backward pass keeps a few of them and recomputes the rest, by bisection (Griewank, 1992). A
+backward pass keeps a few and recomputes the rest, on a binomial schedule (Griewank, 1992). A
 `custom_vjp` would lose forward mode, so the loop's derivative is a linear primitive instead.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -21,16 +22,21 @@ State = TypeVar("State")
 Leaves = list[Array]
 Linear = Callable[[Sequence[Array], Sequence[Array]], Leaves]
 
-_CHECKPOINTS = 6
-
 
 def repeat(
-    advance: Callable[[State], tuple[State, Bool[Array, ""]]], state: State, again: Bool[Array, ""]
+    unfinished: Callable[[State], Bool[Array, ""]],
+    advance: Callable[[State], State],
+    state: State,
+    checkpoints: int = 6,
 ) -> State:
-    """`while again: state, again = advance(state)`."""
-    leaves, tree = jax.tree.flatten((state, again))
-    traced = jax.make_jaxpr(lambda *leaves: advance(tree.unflatten(leaves)[0]))(*leaves)
-    return tree.unflatten(_loop(traced.jaxpr, *traced.consts, *leaves))[0]
+    """`lax.while_loop`, whose gradient stores so many states."""
+
+    def body(*leaves: Array) -> tuple[State, Bool[Array, ""]]:
+        return (new := advance(tree.unflatten(leaves)[0])), unfinished(new)
+
+    leaves, tree = jax.tree.flatten((state, unfinished(state)))
+    traced = jax.make_jaxpr(body)(*leaves)
+    return tree.unflatten(_loop(traced.jaxpr, checkpoints, *traced.consts, *leaves))[0]
 
 
 def _advance(body: Jaxpr, constants: Sequence[Array], state: Leaves) -> Leaves:
@@ -47,13 +53,13 @@ def _run(body: Jaxpr, inputs: Sequence[Array]) -> tuple[Leaves, Array]:
     )
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _loop(body: Jaxpr, *inputs: Array) -> Leaves:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _loop(body: Jaxpr, checkpoints: int, *inputs: Array) -> Leaves:
     return _run(body, inputs)[0]
 
 
 @partial(_loop.defjvp, symbolic_zeros=True)
-def _loop_jvp(body: Jaxpr, inputs: tuple, tangents: tuple) -> tuple[Leaves, list]:
+def _loop_jvp(body: Jaxpr, checkpoints: int, inputs: tuple, tangents: tuple) -> tuple[Leaves, list]:
     varied = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
     def of_varied(inputs: Sequence[Array], values: Leaves) -> Leaves:
@@ -65,7 +71,7 @@ def _loop_jvp(body: Jaxpr, inputs: tuple, tangents: tuple) -> tuple[Leaves, list
 
     moved = _dependent(partial(of_varied, inputs), _at(inputs, varied))
     outputs, passes = _run(body, inputs)
-    backward = partial(_pull_back, body, varied, moved)
+    backward = partial(_pull_back, body, checkpoints, varied, moved)
     fixed = (*inputs, passes)
     found = _linear_p.bind(
         *fixed, *_at(tangents, varied), fixed=len(fixed), forward=forward, backward=backward
@@ -89,12 +95,21 @@ def _dependent(function: Callable[[Leaves], Leaves], arguments: Leaves) -> list[
 
 
 def _pull_back(
-    body: Jaxpr, varied: list[int], moved: list[int], fixed: Sequence[Array], last: Sequence[Array]
+    body: Jaxpr,
+    checkpoints: int,
+    varied: list[int],
+    moved: list[int],
+    fixed: Sequence[Array],
+    last: Sequence[Array],
 ) -> Leaves:
     """The cotangents of the varied inputs, from those of the outputs that they move."""
     count, passes = len(body.constvars), fixed[-1]
     constants, first = fixed[:count], list(fixed[count:-1])
     parameters = [k for k in varied if k < count]
+    # The passes that so many free checkpoints can undo in so many sweeps.
+    reach = [
+        [math.comb(free + sweeps, free) for sweeps in range(12)] for free in range(checkpoints)
+    ]
 
     def one_pass(state: Leaves, totals: Leaves, cotangents: Leaves) -> tuple[Leaves, Leaves]:
         def advance(some: Leaves, parts: Leaves) -> Leaves:
@@ -106,9 +121,12 @@ def _pull_back(
         return list(map(jnp.add, totals, gained)), earlier
 
     def retreat(now: tuple) -> tuple:
-        """Undo the pass before `end`, or else store the state half way to it."""
+        """Undo the pass before `end`, or else store a state on the way to it."""
         end, top, places, stack, found = now
-        goal = jnp.where(top < _CHECKPOINTS - 1, (places[top] + end) // 2, end - 1)
+        span, free = end - places[top], checkpoints - 1 - top
+        sweeps = jnp.sum(jnp.asarray(reach)[free] < span, dtype=span.dtype)
+        ahead = jnp.maximum(span * sweeps // jnp.maximum(free + sweeps, 1), 1)
+        goal = jnp.minimum(places[top] + ahead, end - 1)
         state = [stored[top] for stored in stack]
         state = jax.lax.fori_loop(
             places[top], goal, lambda _, s: _advance(body, constants, s), state
@@ -122,8 +140,8 @@ def _pull_back(
         return end - reached, next_top, places.at[top + 1].set(goal, mode="drop"), stack, found
 
     def all_passes(*found: Leaves) -> tuple[Leaves, ...]:
-        stack = [jnp.broadcast_to(part, (_CHECKPOINTS, *jnp.shape(part))) for part in first]
-        start = passes, 0 * passes, jnp.zeros(_CHECKPOINTS, passes.dtype), stack, found
+        stack = [jnp.broadcast_to(part, (checkpoints, *jnp.shape(part))) for part in first]
+        start = passes, 0 * passes, jnp.zeros(checkpoints, passes.dtype), stack, found
         return jax.lax.while_loop(lambda now: now[0] > 0, retreat, start)[-1]
 
     nothing = list(map(jnp.zeros_like, _at(constants, parameters)))

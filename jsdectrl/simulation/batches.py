@@ -38,7 +38,6 @@ _LEAST_BATCH, _USUAL_BATCH, _MOST_CALLS = 8, 128, 32
 # XLA's CPU loops take this many paths at once, and any left over at under half the speed.
 _LANES = 32
 _MOST_USERS_IN_FULL_LANES = 2**17
-_NO_LIMIT = 2**30
 
 Batch = Callable[[Grid, int | None], Rollout]
 """The rollout on a grid of the paths from some number on, or with None of the mean field."""
@@ -67,7 +66,7 @@ def run_paths(
     if is_traced(problem.model):
         problem = eqx.tree_at(lambda given: given.model, problem, problem.model.guarded())
     error, expected = map(as_floats, (resolution.error, resolution.expected))
-    refinement = resolution.refinement if resolution.limit else 0
+    refinement = 0 if resolution.even else resolution.refinement
     resolution = resolution._replace(refinement=refinement, error=error, expected=expected)
     return _in_one_program(problem, policy, key, paths, resolution, recorded, mesh, widest)
 
@@ -90,7 +89,7 @@ def direct_batch(
     scheme = Scheme(resolution.steps, resolution.euler, resolution.bursts)
 
     def arguments(grid: Grid, first: int | None) -> tuple:
-        grid = Grid(np.int32(grid.steps), np.bool_(grid.graded), np.int32(grid.limit or _NO_LIMIT))  # pyright: ignore
+        grid = Grid(np.int32(grid.steps), np.bool_(grid.graded))  # pyright: ignore
         # The mean field's paths have one number, so that what a model draws at first is the same.
         noise = (0 * words, 0 * numbers) if first is None else (words, first + numbers)
         return problem, policy, noise, grid, scheme, recorded, np.bool_(first is None)

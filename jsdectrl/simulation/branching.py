@@ -91,11 +91,12 @@ class Offspring(NamedTuple):
 
         children, weights, shares = map(jnp.concatenate, zip(*edges, strict=True))
         units = jnp.round(jax.lax.stop_gradient(shares) * 2**_PICK_BITS).astype(jnp.uint32)
-        return cls(
-            *map(table, of_roots, *routes),
-            *(jnp.append(jnp.ones(users), roots.ends), roots.starts, children, weights),
+        ends, cumulative = (
+            jnp.append(jnp.ones(users), roots.ends),
             jnp.cumsum(jnp.pad(units, (1, 0))),
         )
+        tables = *map(table, of_roots, *routes), ends, roots.starts
+        return cls._make((*tables, children, weights, cumulative))
 
     def expected(self, parents: Numbers, times: Times) -> Float[Array, "slots routes"]:
         """The mean numbers of children."""
@@ -195,7 +196,7 @@ def draw_cascade(
             jax.lax.dynamic_update_slice_in_dim(into, part.astype(into.dtype), filled, 0)
             for into, part in zip(old, parts, strict=False)
         )
-        new = Cascade(*written, old.needed, jnp.maximum(old.excess, jnp.max(kept)))
+        new = Cascade._make((*written, old.needed, jnp.maximum(old.excess, jnp.max(kept))))
         means = jnp.where(born, offspring.expected(authors, times).sum(axis=1), 0)
         return reserved(new, slot, means), filled + due.sum(dtype=jnp.int32)
 
@@ -207,7 +208,7 @@ def draw_cascade(
     first = (jnp.pad(part, (0, size - roots)) for part in (times, authors))
     start = Cascade(*first, none > 0, none, none, none, np.int32(roots), jnp.zeros(()))  # pyright: ignore
     start = reserved(start, places, offspring.expected(authors, times).sum(axis=1))
-    found = jax.lax.while_loop(unfinished, fill, (start, np.int32(roots)))[0]
+    found = jax.lax.while_loop(unfinished, fill, (start, jnp.int32(roots)))[0]
     return jax.tree.map(lambda part: part[:slots] if part.ndim else part, found)
 
 

@@ -1,5 +1,7 @@
 """Exact Hawkes events under any base rate, with float64 times."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,8 +64,8 @@ def _sample(
     roots, needed = 1 + len(activity.kernel.scales), ceiling.sum() * horizon
     while needed <= max_events:
         slots = max(_LEAST_SLOTS, 2 ** int(np.ceil(np.log2(min(2.1 * needed, max_events) + roots))))
-        arrays = np.asarray(ceiling, np.float64), np.float64(horizon)
-        cascade = compiled(_cascade, Effort.ONE_CORE)(activity, *arrays, key, slots)
+        program: Any = compiled(_cascade, Effort.ONE_CORE)
+        cascade = program(activity, ceiling.astype(np.float64), np.float64(horizon), key, slots)
         needed = int(cascade.needed) - roots
         if needed <= min(slots - roots, max_events):
             return cascade

@@ -18,7 +18,8 @@ from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Step
 from jsdectrl.model.schedule import corner_count, next_corner
 from jsdectrl.numerics.host import namespace
-from jsdectrl.numerics.loops import batch_max, bounded_while, keep_counts
+from jsdectrl.numerics.loops import batch_max, keep_counts
+from jsdectrl.numerics.repeat import repeat
 from jsdectrl.simulation.step import Scalar, kick_time
 
 Carry = TypeVar("Carry")
@@ -31,6 +32,7 @@ _STEPS_FOR_A_PIECE = 50
 _LAST_FLOWS = 5
 # Up to so many numbers in all, a gradient stores the state at every step.
 _MOST_STORED = 2**22
+_MOST_STEPS, _CHECKPOINTS = 2**22, 16
 
 
 class Grid(NamedTuple):
@@ -39,13 +41,12 @@ class Grid(NamedTuple):
     Attributes:
         steps: The number of even steps.
         graded: Whether steps shrink toward both ends.
-        limit: The most steps in all. With 0, only the even ones are taken, in a static scan. As an
-            array it compiles once for all values, and the rollout has no gradient.
+        even: Whether only the even ones are taken, in a static scan.
     """
 
-    steps: Int[Array, ""] | int
+    steps: Int[ArrayLike, ""]
     graded: Bool[ArrayLike, ""] = False
-    limit: Int[Array, ""] | int = 0
+    even: bool = False
 
 
 class Resolution(NamedTuple):
@@ -55,10 +56,9 @@ class Resolution(NamedTuple):
         steps: The number of even intervals at which results are reported.
         euler: Whether the scheme is Euler's.
         given: Whether the caller chose the steps, which are then not refined.
-        corners: At least the number of the schedules' corners, each of which ends a step too.
+        even: As in `Grid`. Not so if a schedule's corners end steps too, or if they are refined.
         bursts: As in `Step`.
         refinement: Into how many steps a graded grid divides each interval, or 0 for no grading.
-        limit: As in `Grid`.
         error: The estimated step error as a share of the cost, or NaN if it is not known.
         expected: The mean field's cost and its number of events, or NaN.
     """
@@ -66,24 +66,17 @@ class Resolution(NamedTuple):
     steps: int
     euler: bool = False
     given: bool = False
-    corners: int = 0
+    even: bool = True
     bursts: bool = True
     refinement: Int[Array, ""] | int = 0
-    limit: int = 0
     error: Float[Array, ""] | float = math.nan
     expected: Float[Array, "2"] | tuple[float, float] = (math.nan, math.nan)
-
-    @classmethod
-    def of(cls, steps: int, given: bool, corners: int, bursts: bool = True) -> "Resolution":
-        """Even steps of the midpoint scheme, and the corners."""
-        limit = corners and steps_needed(steps, corners)
-        return cls(steps, False, given, corners, bursts, limit=limit)
 
     @property
     def grid(self) -> Grid:
         """Where the steps fall."""
         parts = namespace(self.refinement).maximum(self.refinement, 1)
-        return Grid(self.steps * parts, self.refinement > 0, self.limit)
+        return Grid(self.steps * parts, self.refinement > 0, self.even)
 
 
 class Stage(NamedTuple):
@@ -108,11 +101,6 @@ class _Position(NamedTuple):
     """The share at the last corner."""
 
 
-def steps_needed(count: int, corners: int) -> int:
-    """At least the steps of a graded grid, rounded up so that sizes recur."""
-    return 2 ** math.ceil(math.log2(3 * count + 64 + corners * (2 + count / _STEPS_FOR_A_PIECE)))
-
-
 def over_grid(
     advance: Advance,
     carry: Carry,
@@ -122,7 +110,7 @@ def over_grid(
     rows: int,
     first: Step,
 ) -> tuple[Carry, tuple[PyTree, PyTree], Bool[ArrayLike, ""]]:
-    """Take every step. Returns the carry, sums at `rows + 1` times, and whether the limit sufficed.
+    """Take every step. Returns the carry, sums at `rows + 1` times, and whether it reached the end.
 
     A flow adds to the row nearest to it, and a kick to the row after it. `like` has the shapes of
     what they add, and `first` what all intervals share.
@@ -140,7 +128,7 @@ def over_grid(
         return Stage(start, jnp.where(spare == 0, kick_time(interval), cut), interval, spare == 0)
 
     zero = jnp.zeros_like(horizon)
-    if isinstance(grid.limit, int) and not grid.limit:
+    if grid.even:
 
         def even_step(loop: tuple, k: Array) -> tuple[tuple, PyTree]:
             shares = _even_share(k, rows, zero), _even_share(k + 1, rows, zero)
@@ -164,14 +152,11 @@ def over_grid(
 
     def unfinished(loop: tuple) -> Bool[Array, ""]:
         *_, here, spare = loop
-        return (spare < _LAST_FLOWS) & (here.number < grid.limit)
+        return (spare < _LAST_FLOWS) & (here.number < _MOST_STEPS)
 
     sums = jax.tree.map(lambda part: jnp.zeros((rows + 1, *part.shape), part.dtype), like)
     loop = carry, zero, sums, _Position(jnp.array(0), jnp.array(1), zero, zero), jnp.array(0)
-    if isinstance(grid.limit, int):
-        loop = bounded_while(unfinished, uneven_step, loop, (math.ceil(grid.limit ** (1 / 3)),) * 3)
-    else:
-        loop = jax.lax.while_loop(unfinished, uneven_step, loop)
+    loop = repeat(unfinished, uneven_step, loop, _CHECKPOINTS)
     return loop[0], loop[2], loop[-1] == _LAST_FLOWS
 
 

@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +24,7 @@ from jsdectrl.numerics.loops import batch_max, without_derivative
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.threads import in_threads
 from jsdectrl.simulation.batches import Batch
-from jsdectrl.simulation.grid import Grid, Resolution, steps_needed
+from jsdectrl.simulation.grid import Grid, Resolution
 from jsdectrl.simulation.result import TOLERANCE
 from jsdectrl.simulation.rollout import Scheme, rollout
 from jsdectrl.simulation.step_error import MEAN_FIELD_PATHS, Costs, difference
@@ -41,11 +40,9 @@ _TIGHT_TOLERANCE = 0.01
 # In users × steps: what is cheap, and what is never passed by more than `_STEP_COUNTS` allows.
 _CHEAP_WORK, _MOST_WORK = 2**19, 2**21
 _MOST_STEPS = 409_600
-_HIDDEN_CORNERS = 2**14
 # Not a half, so that no cycle is sampled at the same phase by both grids of a pair.
 _COARSER = 0.53
 _FEW_STEPS, _MANY_USERS = 100, 200
-_MEAN_FIELD_ROWS = 1
 
 
 Steps = int | Resolution | None
@@ -62,18 +59,17 @@ def choose_resolution(
     horizon = problem.visible_horizon
     pace = Pace() if horizon is None else problem.model.pace(horizon)
     count = _first_guess(problem, pace) if steps is None else as_count("steps", steps)
-    corners = corner_count(problem.varying, horizon)
-    corners = _HIDDEN_CORNERS if corners is None else corners and 2 ** math.ceil(math.log2(corners))
+    even = corner_count(problem.varying, horizon) == 0
     if scheme == "midpoint":
         bursts = horizon is None or horizon / count > pace.calm_step
-        return Resolution.of(count, steps is not None, corners, bursts)
+        return Resolution(count, False, steps is not None, even, bursts)
     decays = pace.burst_decay * (horizon or 0.0) / count
     if decays > 1.001 and pace.branching > 0:
         raise InputError(
             f"The activity decays {decays:.3g} times in one Euler step, which makes its intensity "
             f'negative. Take {math.ceil(decays * count):,} steps or more, or scheme="midpoint".'
         )
-    return Resolution(count, euler=True, given=True, corners=corners)
+    return Resolution(count, euler=True, given=True)
 
 
 def refined(
@@ -84,15 +80,18 @@ def refined(
     Under `vmap` the whole batch takes the steps that its hardest member needs, and so keeps its
     common random numbers. `batch` is the program of the paths, if it can serve the mean field too.
     """
-    steps, euler, given, corners, bursts, first = resolution[:6]
+    steps, euler, given, _, bursts, first = resolution[:6]
     most = min(max(_MOST_WORK // problem.users, _STEP_COUNTS[-1]), _MOST_STEPS)
     most = 0 if given else max(most // steps, 1)
-    bounds = _Bounds(problem.users, steps, most, steps_needed(steps * max(most, 1), corners))
+    bounds = _Bounds(problem.users, steps, most)
     first: Any = first if is_traced(first) else np.asarray(first, jnp.result_type(int))
     plain = policy.without_planning()
     if batch is not None and not euler and jax.tree.structure(plain) == jax.tree.structure(policy):
+
+        def of_pair(grids: list[Grid]) -> list[Costs]:
+            return in_threads(lambda grid: Costs.of(*batch(grid, None)), grids)
+
         with np.errstate(all="ignore"):
-            of_pair = partial(in_threads, lambda grid: Costs.of(*batch(grid, None)))
             found = _search(of_pair, first, bounds)
     else:
         effort = Effort.QUICK if problem.users < _MANY_USERS else Effort.WHOLE_MACHINE
@@ -100,17 +99,16 @@ def refined(
     refinement, error, expected = found
     seen = 0 if given else concrete(refinement)
     if seen is None or seen > 0:
-        resolution = resolution._replace(refinement=refinement, limit=bounds.limit)
+        resolution = resolution._replace(refinement=refinement, even=False)
     return resolution._replace(error=error, expected=expected)
 
 
 class _Bounds(NamedTuple):
-    """Of a search: the users, the even steps, their most parts, and the most steps in all."""
+    """Of a search: the users, the even steps, and the most parts of each."""
 
     users: int
     steps: int
     most: int
-    limit: int
 
 
 class _Search(NamedTuple):
@@ -136,17 +134,17 @@ def _search_apart(
     def costs_on(grid: Grid, euler: bool = False) -> Costs:
         # All paths have one number, so that what a model draws at the start is the same on each.
         noise = Noise.from_words(jnp.zeros(2, jnp.uint32), jnp.zeros(MEAN_FIELD_PATHS, int))
-        grid = grid._replace(limit=jnp.asarray(grid.limit))
-        scheme = Scheme(_MEAN_FIELD_ROWS, euler, bursts)
+        scheme = Scheme(bounds.steps if grid.even else 1, euler, bursts)
         return Costs.of(*rollout(problem, policy, noise, grid, scheme, mean_field=True))
 
     def of_pair(grids: list[Grid]) -> list[Costs]:
-        both = jax.lax.map(costs_on, jax.tree.map(lambda *pair: jnp.array(pair), *grids))
+        stacked = jax.tree.map(lambda *pair: jnp.array(pair), *(grid[:2] for grid in grids))
+        both = jax.lax.map(lambda parts: costs_on(Grid(*parts)), stacked)
         return [jax.tree.map(operator.itemgetter(k), both) for k in (0, 1)]
 
     def of_euler() -> _Found:
-        finer = costs_on(Grid(2 * bounds.steps + 3, True, bounds.limit))
-        own = costs_on(Grid(bounds.steps, False, bounds.limit), euler=True)
+        finer = costs_on(Grid(2 * bounds.steps + 3, True))
+        own = costs_on(Grid(bounds.steps, even=True), euler=True)
         return first, difference(own, finer, 2.0), finer.expected
 
     return without_derivative(of_euler if euler else lambda: _search(of_pair, first, bounds))
@@ -156,7 +154,7 @@ def _search(
     of_pair: Callable[[list[Grid]], list[Costs]], first: Int[Array, ""], bounds: _Bounds
 ) -> _Found:
     """The least refinement that is tolerable, or else the finest, its error, and `expected`."""
-    xp, (users, steps, most, limit) = namespace(first), bounds
+    xp, (users, steps, most) = namespace(first), bounds
     worst_of = batch_max if xp is jnp else np.asarray
 
     def attempt(search: _Search) -> _Search:
@@ -164,7 +162,7 @@ def _search(
         own, few = count // search.divisor, count < _FEW_STEPS
         other = xp.where(few, 2 * own + 3, _COARSER * own).astype(int)
         # The other grid is graded, or a boundary layer that both miss would not show.
-        costs = of_pair([Grid(own, search.trial > 0, limit), Grid(other, True, limit)])
+        costs = of_pair([Grid(own, search.trial > 0), Grid(other, True)])
         error = difference(*costs, xp.where(few, 2, 1) / search.divisor)  # pyright: ignore
         worst = worst_of(xp.where(xp.isfinite(error), error, np.inf))
         cheap = count <= min(_CHEAP_WORK // users, _STEP_COUNTS[-1])

@@ -91,14 +91,13 @@ def study_problem(
         resolution = choose_resolution(problem, steps)
         method, work = "grid", path_work(problem, resolution)
         method, work = faster_method(problem, bare) if any_method else (method, work)
-        paths = paths or 2 ** int(
-            np.log2(np.clip(_WORK / work, _FEWEST_PATHS, _MOST_PATHS[method]))
-        )
+        affordable = np.clip(_WORK / work, _FEWEST_PATHS, _MOST_PATHS[method])
+        count: int = paths or 2 ** int(np.log2(affordable))
         rows = (resolution.steps if method == "grid" else STEPS) + 1
         watched = Watched.of(problem, bare[name], rows)
         # Where all paths can be recorded, one program serves the whole study.
-        record = watched.users if len(watched.users) * rows * paths <= _MOST_RECORDED else False
-        options: Any = {"key": key, "paths": paths, "steps": steps, "record": record}
+        record = watched.users if len(watched.users) * rows * count <= _MOST_RECORDED else False
+        options: Any = {"key": key, "paths": count, "steps": steps, "record": record}
         compared = partial(compare, problem, method=method, **options)
         is_hjb = isinstance(policies[name], str) and policies[name] == "hjb"
 
@@ -115,7 +114,7 @@ def study_problem(
             (priced, shown), curve = later.result(), None
             if is_hjb:
                 progress("Cost against effort", 0, 0)
-                few = paths if work <= SMALL_WORK else min(paths, _PATHS_OF_THE_CURVE)
+                few = count if work <= SMALL_WORK else min(count, _PATHS_OF_THE_CURVE)
                 points = _points(problem, comparison, name, priced, partial(compared, paths=few))
                 curve = _effort_curve(problem, points, inaccurate)
         shown = (shown or comparison).simulations
@@ -125,7 +124,7 @@ def study_problem(
         "problem": _describe(problem),
         "policy": name,
         "policies": comparison.summary(),
-        "paths": paths,
+        "paths": count,
         "steps": len(comparison.simulations[name].times) - 1,
         "simulation": method,
         "mean_state": {

@@ -19,7 +19,8 @@ from jsdectrl.control.hjb.sparse import Table, decentralised, feedback_gains
 from jsdectrl.control.scales import or_one
 from jsdectrl.model.problem import Bounds
 from jsdectrl.numerics.curves import Curve
-from jsdectrl.numerics.loops import batch_max, bounded_while
+from jsdectrl.numerics.loops import batch_max
+from jsdectrl.numerics.repeat import repeat
 
 _ROUNDS, _TOLERANCE, _NEWTON_STEPS = 24, 2e-3, 6
 # A slope may fall by this factor in a round. Newton's own steps can jump between the bounds.
@@ -103,7 +104,7 @@ def linearised(problem: Centred, bounds: Bounds, nodes: int) -> Centred:
     zeros = jnp.zeros((nodes, len(g)))
     free = _Line(zeros, zeros, zeros + 1, zeros + 1, zeros[:, 0])
     start = _Round(free, jnp.array(0), jnp.array(jnp.inf))
-    last = bounded_while(unfinished, improve, start, (_ROUNDS,))
+    last = repeat(unfinished, improve, start)
     return posed(last.line, last.line.slope)._replace(settled=last.moved < 5 * _TOLERANCE)
 
 

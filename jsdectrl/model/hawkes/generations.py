@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jsdectrl.model.hawkes.kernel import Kernel, Scale
-from jsdectrl.model.process import Columns, Step, Vector
+from jsdectrl.model.process import Columns, Step
 from jsdectrl.numerics.host import namespace
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson, score
@@ -103,8 +103,8 @@ def draw_generations(
         scales = tuple(z + t.kept * j for z, t, j in zip(scales, timings, jumps, strict=True))
         return _Burst(scales, _weighted(dues, jumps), receive(receiver, counts))
 
-    def next_generation(state: tuple[_Burst, PerPath, Vector, Array]) -> tuple[tuple, Array]:
-        old, scored, descendants, drawn = state
+    def next_generation(state: tuple) -> tuple:
+        old, scored, descendants, drawn, _ = state
         counts, more = draw(old.due, step.noise.fork(drawn))
         new = after(counts, old.scales, old.receiver)
         # A path whose burst is over must not depend on the others in its batch.
@@ -115,19 +115,18 @@ def draw_generations(
         later = _weighted(dues, [scale.transposed(descendants) for scale in kernel.scales])
         later = jax.lax.stop_gradient(later)
         left = later.max() ** 2 / descendants.max()
-        return (new, scored + more, later, drawn + 1), (counts.max() > 0) & _matters(
-            left, drawn + 1
-        )
+        again = (counts.max() > 0) & _matters(left, drawn + 1)
+        return new, scored + more, later, drawn + 1, again
 
     dues = [timing.due for timing in timings]
     excited = _weighted([timing.exposure for timing in timings], excitation.scales)
     counts, scored = draw(immigrants + excited + excitation.overdue, step.noise)
-    faded = tuple(t.faded * z for t, z in zip(timings, excitation.scales, strict=True))
+    faded: Any = tuple(t.faded * z for t, z in zip(timings, excitation.scales, strict=True))
     burst = after(counts, faded, receiver)
     if step.bursts and not step.euler:
         again = _matters(_weighted(dues, excitation.radii), jnp.array(1))
-        state = burst, scored, jnp.ones(len(counts)), jnp.array(1)
-        burst, scored = repeat(next_generation, state, again)[:2]
+        state = burst, scored, jnp.ones(len(counts)), jnp.array(1), again
+        burst, scored = repeat(lambda state: state[-1], next_generation, state)[:2]
     return excitation._replace(scales=burst.scales, overdue=burst.due), burst.receiver, scored
 
 

@@ -110,13 +110,13 @@ def simulate_paths(
         return cascade, *_passes(problem, tables, cascade, room, noise.fork(1))
 
     def finish(noise: Noise, cascade: Cascade, passes: Any, needed: Array, touched: Any) -> Path:
-        states = None if recorded is None else _intensities(problem, tables, cascade)[:, recorded]
-        intensities, controls = states, None
+        states = controls = intensities = None
         if opinion is None:
             added = _activity_costs(problem, cascade, steps)
         else:
             added = _opinion_costs(tables, passes, touched, noise.fork(2))
         if recorded is not None:
+            states = intensities = _intensities(problem, tables, cascade)[:, recorded]
             if opinion is not None:
                 states = _opinions(tables, passes, touched.changes, noise.fork(3), recorded)
             held = (_around_times(part[:, recorded], "edge") for part in tables[:2])  # pyright: ignore
@@ -237,7 +237,7 @@ def _touch_in_turn(
     reached = jnp.where(used, jnp.where(entry < 2, authors, followers), -1)
 
     def touch(state: Array, row: tuple) -> tuple[Array, _Touched]:
-        """The state holds pairs: a deviation from the course when last touched, and its exponent."""
+        """The state is pairs: a deviation from the course at its last touch, and the exponent."""
         now, reached, weights = row
         cells = now.intervals * users + jnp.maximum(reached, 0)
         # An entry that is not used has a place of its own.
@@ -316,11 +316,11 @@ def _intensities(problem: Problem, tables: Tables, cascade: Cascade) -> Float[Ar
     kept = jnp.exp(-jnp.outer(jnp.diff(times), slower))[..., None]
     traces = _recurrence(kept, posts.add(heights, mode="drop")).transpose(1, 2, 0)
     found += jnp.matmul(jnp.exp(-jnp.outer(times, decays)), initial, precision="highest")
-    return found + sum(scale @ trace for scale, trace in zip(scales, traces, strict=True)).T
+    return sum(((scale @ trace).T for scale, trace in zip(scales, traces, strict=True)), found)
 
 
 def _recurrence(kept: Array, added: Array) -> Array:
     """`y' = kept y + added` across each interval, from 0 at the first time."""
     zero = jnp.zeros_like(added[0])
-    rows = jax.lax.scan(lambda y, row: (row[0] * y + row[1],) * 2, zero, (kept, added))[1]
+    rows = jax.lax.scan(lambda y, row: ((new := row[0] * y + row[1]), new), zero, (kept, added))[1]
     return jnp.concatenate([zero[None], rows])

@@ -89,7 +89,9 @@ def by_events(
             return result
         assert sizes.room is not None
         posts, passes, followers = sizes.room
-        sizes = sizes._replace(room=_room(1.5 * seen * posts, 1.5 * seen * passes, followers))
+        sizes = sizes._replace(
+            room=_room(1.5 * float(seen) * posts, 1.5 * float(seen) * passes, followers)
+        )
 
 
 def prepared(problem: Problem, policy: Policy, sizes: Sizes) -> tuple[Tables, Sizes]:
@@ -185,7 +187,7 @@ def _on_cores(
     paths: int,
     sizes: Sizes,
     recorded: Recorded,
-    _: None,
+    _: object,
 ) -> tuple[Simulation, Array]:
     entries = _entries(problem, sizes, recorded)
     width = min(_widest(entries, _CPU_ENTRIES), _MOST_WIDTH, paths)

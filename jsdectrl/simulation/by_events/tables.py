@@ -46,7 +46,7 @@ class Course(NamedTuple):
 
 
 class Edges(NamedTuple):
-    """The influence in order of source, with two spare entries before and more after, and its diagonal."""
+    """The influence in order of source, between spare entries, and its diagonal."""
 
     followers: Int[Array, " padded"]
     weights: Float[Array, " padded"]
@@ -102,9 +102,8 @@ def tabulate(problem: Problem, policy: Policy, steps: int) -> Tables:
     if parts.opinion is not None:
         network, pattern = parts.network, parts.network.pattern
         by_source = pattern.rows_by_column, network.weights[pattern.column_order]
-        edges = Edges(
-            *(jnp.pad(part, (2, MOST_FOLLOWERS)) for part in by_source), network.diagonal()
-        )
+        followers, weights = (jnp.pad(part, (2, MOST_FOLLOWERS)) for part in by_source)
+        edges = Edges(followers, weights, network.diagonal())
         to_go = edges, *_costs_to_go(problem, gains, offsets, course, means, lengths[:, None])
     else:
         raises = offsets.max() <= _ROUNDING * jnp.abs(offsets).mean()
@@ -113,7 +112,8 @@ def tabulate(problem: Problem, policy: Policy, steps: int) -> Tables:
     roots = Roots(exposure / jnp.diff(bounds)[:, None], bounds[:-1], bounds[1:], jnp.zeros(steps))
     offspring = Offspring.of(_guarded(parts.activity).kernel, problem.horizon, roots)
     found = gains, offsets, course, costs, course.exponents.mean(axis=1), *to_go
-    return Tables(*found, exposure.sum(axis=0), offspring, jax.lax.stop_gradient(error), valid)
+    judged = jax.lax.stop_gradient(error), valid
+    return Tables._make((*found, exposure.sum(axis=0), offspring, *judged))
 
 
 def _guarded(activity: Hawkes) -> Hawkes:
@@ -231,7 +231,7 @@ def _costs_to_go(
         return (slopes[0], curvatures[0]), (lookups, sent, scatter)
 
     final = marginal(course.states[-1]), objective.curvature + zero
-    last = tuple(jnp.stack([zero, zero, objective.terminal * part]) for part in final)
+    last: Any = tuple(jnp.stack([zero, zero, objective.terminal * part]) for part in final)
     variances = (course.variances[1:] + course.variances[:-1]) / 2
     rows = gains, offsets, course.rates, course.exponents[:-1], means, variances, lengths
     lookups, slopes, scatter = jax.lax.scan(interval, last, rows, reverse=True)[1]
