@@ -29,6 +29,7 @@ class Status(IntEnum):
         RARE_EVENTS: A simulation's paths hold too few of the events that carry its mean cost.
         NEEDS_GRID: The policy is not one that `method="events"` can simulate.
         TOO_MANY_POSTS: A path of `method="events"` had more posts than `max_posts`.
+        INVALID_INPUT: The problem holds a value that a direct call would have refused.
     """
 
     SOLVED = 0
@@ -47,6 +48,13 @@ class Status(IntEnum):
     RARE_EVENTS = 13
     NEEDS_GRID = 14
     TOO_MANY_POSTS = 15
+    INVALID_INPUT = 16
+
+
+INVALID_INPUT = (
+    "The problem holds a NaN or a value of the wrong sign, such as a negative rho or excitation, "
+    "which jit or vmap hid from the checks. Build that case directly to see which."
+)
 
 
 class InputError(ValueError):

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jsdectrl.control.policies.linear import LinearPolicy
-from jsdectrl.errors import AccuracyWarning, SolveError, Status
+from jsdectrl.errors import INVALID_INPUT, AccuracyWarning, SolveError, Status
 from jsdectrl.model.checks import concrete
 
 _FAILURES = {
+    Status.INVALID_INPUT: INVALID_INPUT,
     Status.DIVERGED: "The cost is not finite: the state grows faster than the controlled users can "
     "hold it. Shorten the horizon, control more users, or weaken the network.",
     Status.OUT_OF_STEPS: "The dense solver ran out of steps before it reached time 0: the cost "

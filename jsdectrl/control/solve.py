@@ -18,9 +18,10 @@ from jsdectrl.control.policies.linear import Floor, LinearPolicy
 from jsdectrl.control.solution import Solution
 from jsdectrl.errors import Status
 from jsdectrl.model.checks import as_floats, as_scalar, concrete
+from jsdectrl.model.functions import is_plain
 from jsdectrl.model.hawkes.drift import without_rhythm
 from jsdectrl.model.problem import Problem, check_problem
-from jsdectrl.model.schedule import Time, is_plain_function, misfit
+from jsdectrl.model.schedule import Time, misfit
 from jsdectrl.numerics.compiling import Effort, compiled, with_compiled_gradient
 from jsdectrl.numerics.curves import Curve
 from jsdectrl.numerics.loops import without_derivative
@@ -109,7 +110,7 @@ def _run(
     small = entries <= _MOST_QUICK_ENTRIES[assess] and not method.stiff and problem.bounds is None
     effort = Effort.QUICK if small else Effort.WHOLE_MACHINE
     # The sparse solver keeps its forward mode, and a plain function may hide what is perturbed.
-    if small and method.name == "dense" and not any(map(is_plain_function, problem.varying)):
+    if small and method.name == "dense" and not any(map(is_plain, problem.varying)):
         return with_compiled_gradient(_solution, effort, *arguments)
     return compiled(_solution, effort)(*arguments)
 
@@ -117,7 +118,7 @@ def _run(
 def _solution(
     problem: Problem, method: Method, start: Time, tolerance: Tolerance, assess: bool
 ) -> Solution:
-    problem = without_rhythm(problem) if method.averaged else problem
+    invalid, problem = problem.is_invalid, without_rhythm(problem) if method.averaged else problem
     centred = centre_problem(problem, start, method.nodes, coupled=True)
     if problem.bounds is not None:
         centred = linearised(centred, problem.bounds, method.nodes)
@@ -130,6 +131,7 @@ def _solution(
         value, policy, status = solve_dense(centred, method.nodes, tolerance, method.stiff, means)
     status = jnp.where((status == Status.SOLVED) & ~jnp.isfinite(value), Status.DIVERGED, status)
     status = jnp.where(centred.status == Status.SOLVED, status, centred.status)
+    status = jnp.where(invalid, Status.INVALID_INPUT, status)
     # A product, so that the gradient of a failed solve is NaN too.
     spoiled = jnp.where(status == Status.SOLVED, 1, jnp.nan)
     floor = (

@@ -127,7 +127,7 @@ def build_policies(
     progress: Progress,
 ) -> tuple[dict[str, Policy], dict[str, float]]:
     """Each policy, and the seconds for each one that had to be computed."""
-    given, built, seconds = _checked(policies), {}, {}
+    given, built, seconds = _checked(policies, problem.users), {}, {}
     # The caller's own policies come first, so that a fault in one shows before any long search.
     for name in sorted(given, key=lambda name: isinstance(given[name], str)):
         with naming(name):
@@ -149,7 +149,7 @@ def evaluation_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return jax.random.fold_in(key, _EVALUATION)
 
 
-def _checked(policies: Mapping[str, PolicyLike | str]) -> dict[str, Policy | str]:
+def _checked(policies: Mapping[str, PolicyLike | str], users: int) -> dict[str, Policy | str]:
     if not isinstance(policies, Mapping) or not policies:
         raise InputError(
             "policies must map one name or more to policies, as in "
@@ -161,6 +161,6 @@ def _checked(policies: Mapping[str, PolicyLike | str]) -> dict[str, Policy | str
         if isinstance(policy, str):
             check_choice("A method", policy, NAMES)
     return {
-        name: policy if isinstance(policy, str) else as_policy(policy)
+        name: policy if isinstance(policy, str) else as_policy(policy, users)
         for name, policy in policies.items()
     }

@@ -1,10 +1,9 @@
 """Turn arguments into arrays, and refuse bad ones while their values can be seen."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from numbers import Integral
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +26,7 @@ def concrete(value: Any) -> np.ndarray | None:
 
 
 def as_array(name: str, value: Any, sign: Sign = "any") -> Float[Array, "..."]:
-    """Finite numbers of the given sign, in JAX's present precision."""
+    """Finite numbers of the given sign, in JAX's present precision. Hidden bad ones become NaN."""
     try:
         if value is None or isinstance(value, str):
             raise TypeError
@@ -37,12 +36,15 @@ def as_array(name: str, value: Any, sign: Sign = "any") -> Float[Array, "..."]:
             f"{name} must be a number or an array of numbers, not {value!r:.60}."
         ) from None
     seen = concrete(array)
-    if seen is not None:
-        _refuse_entries(name, seen, ~np.isfinite(seen), "finite", "Replace or remove that value.")
-        if sign == "positive":
-            _refuse_entries(name, seen, seen <= 0, "positive", "Give a value above 0.")
-        if sign == "not negative":
-            _refuse_entries(name, seen, seen < 0, "zero or more", "Give no negative value.")
+    if seen is None:  # Compiled code cannot raise an error, but it can tell of a NaN.
+        if sign == "any":
+            return array
+        return jnp.where(array > 0 if sign == "positive" else array >= 0, array, jnp.nan)
+    _refuse_entries(name, seen, ~np.isfinite(seen), "finite", "Replace or remove that value.")
+    if sign == "positive":
+        _refuse_entries(name, seen, seen <= 0, "positive", "Give a value above 0.")
+    if sign == "not negative":
+        _refuse_entries(name, seen, seen < 0, "zero or more", "Give no negative value.")
     return array
 
 
@@ -129,32 +131,3 @@ def untraceable(name: str) -> InputError:
         f"{name} is a function that JAX cannot trace. Write it with jax.numpy, and with "
         "jnp.where in place of if."
     )
-
-
-class _Plain(eqx.Module):
-    function: Callable[..., Any] = eqx.field(static=True)
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.function(*arguments)
-
-
-def as_function(name: str, function: Any, arguments: str) -> Callable[..., Any]:
-    """A tree of parameters as it is, and a plain function as a tree with no leaves."""
-    if not callable(function):
-        raise InputError(f"{name} must be a function of {arguments}, not {function!r:.60}.")
-    is_leaf = jax.tree_util.all_leaves([function])
-    return _Plain(function) if is_leaf else function
-
-
-def traced_result(name: str, function: Callable[..., Any], users: int, arguments: str) -> Any:
-    """The shapes that a function of a time and of vectors returns, found without running it."""
-    vectors = [jax.ShapeDtypeStruct((users,), jnp.result_type(float))] * arguments.count(",")
-    try:
-        return jax.eval_shape(lambda *values: function(*values), 0.0, *vectors)
-    except jax.errors.JAXTypeError as error:
-        raise untraceable(name) from error
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{name} failed when called as {name}{arguments} for {users} users: {error} "
-            "It must take one time and the vectors of one path, and return numbers."
-        ) from error

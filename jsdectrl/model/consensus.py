@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import Numbers, as_array, as_count, as_scalar
+from jsdectrl.model.checks import Numbers, as_count, as_scalar
 from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.model.objectives import Track
 from jsdectrl.model.process import Vector
@@ -49,9 +49,9 @@ class Consensus(Track):
         super().__init__(target, rho, running, terminal, **factors)
         self.users = as_count("users", users)
         self.polarization = as_scalar("polarization", polarization, "not negative")
-        self.disagreement = None if disagreement is None else Network(disagreement)
-        if self.disagreement is not None:
-            as_array("disagreement", self.disagreement.weights, "not negative")
+        self.disagreement = (
+            None if disagreement is None else Network(disagreement).not_negative("disagreement")
+        )
 
     def state_cost(self, t: Time, x: Vector) -> Vector:
         apart, edges = x - x.mean(), self.disagreement

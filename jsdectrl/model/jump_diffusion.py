@@ -14,19 +14,21 @@ from jsdectrl.errors import InputError
 from jsdectrl.model.checks import (
     as_array,
     as_count,
-    as_function,
     as_scalar,
     check_per_user,
-    traced_result,
 )
+from jsdectrl.model.functions import as_function, fingerprinted, traced_result
 from jsdectrl.model.network import Network, NetworkLike
 from jsdectrl.model.process import Coefficients, Columns, Kick, Model, Pace, Posts, Step, Vector
 from jsdectrl.model.schedule import Time
 from jsdectrl.model.zero_rates import guard
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.poisson import poisson, score
+from jsdectrl.numerics.repeat import repeat
 
 Part = NetworkLike | Callable[[Time, Vector], ArrayLike | Network] | None
+
+_MOST_IN_TURN = 2**20
 
 
 class Parts(NamedTuple):
@@ -83,7 +85,7 @@ class JumpDiffusion(Model):
         self.size = users = as_count("users", users)
         self.rate = float(as_scalar("rate", rate, "not negative"))
         given = Parts(0.0 if drift is None else drift, diffusion, jump, intensity)
-        self.parts = Parts(*map(_as_part, Parts._fields, given))
+        self.parts = fingerprinted(Parts(*map(_as_part, Parts._fields, given)), users)
         shapes = Parts(*map(partial(_part_shape, users), Parts._fields, self.parts))
         check_per_user("drift", shapes.drift, users)
         self.sources = _column_count("diffusion", shapes.diffusion, users)
@@ -155,7 +157,25 @@ class JumpDiffusion(Model):
         mean = _floored_at_zero(2 * rates(now) - rates(first)) * length
         counts = poisson(noise, mean)
         jump = jax.vmap(lambda x, counts: _along(_value_at(self.parts.jump, t, x), counts), 1, 1)
-        return jump(now, counts), score(counts, mean), counts
+        if noise.mean_field or not callable(self.parts.jump):
+            return jump(now, counts), score(counts, mean), counts
+        is_matrix = len(_part_shape(self.users, "jump", self.parts.jump) or ()) == 2
+
+        def take_turn(state: tuple[Columns, Array]) -> tuple[Columns, Array]:
+            """Each jump meets the state that the last one left. Users' own ones cannot clash."""
+            moved, left = state
+            taken = left > 0
+            taken &= jnp.cumsum(taken, axis=0) == 1 if is_matrix else True
+            found = jump(now + moved, taken.astype(now.dtype))
+            return moved + jnp.where(taken.any(axis=0), found, 0), left - taken
+
+        def unfinished(state: tuple[Columns, Array]) -> Array:
+            return jnp.any((state[1] > 0) & jnp.isfinite(now + state[0]).all(axis=0))
+
+        # A path with more has exploded, and would keep all the others waiting.
+        first = jnp.where(counts.max(axis=0) <= _MOST_IN_TURN, jnp.zeros_like(now), jnp.nan)
+        moved = repeat(unfinished, take_turn, (first, counts))[0]
+        return moved, score(counts, mean), counts
 
     def _wiener_increment(
         self, t: Time, first: Columns, now: Columns, noise: Noise, length: Array

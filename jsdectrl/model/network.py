@@ -64,6 +64,11 @@ class Network(eqx.Module):
             )
         return eqx.tree_at(lambda network: network.weights, self, weights)
 
+    def not_negative(self, name: str) -> "Network":
+        """The network, whose weights `as_array` has checked."""
+        weights = as_array(name, self.weights, "not negative")
+        return self if concrete(weights) is not None else self.with_weights(weights)
+
     def to_scipy(self, dtype: DTypeLike | None = None) -> sp.csr_array:
         """A copy as a SciPy CSR array, by default in the weights' precision."""
         matrix = self.visible()

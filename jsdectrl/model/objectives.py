@@ -11,12 +11,11 @@ from jaxtyping import Array, ArrayLike, Float
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import (
     Numbers,
-    as_function,
     as_per_user,
     as_scalar,
     check_per_user,
-    traced_result,
 )
+from jsdectrl.model.functions import as_function, traced_result
 from jsdectrl.model.process import PerUser, Vector
 from jsdectrl.model.schedule import Time, Varying, VaryingLike, as_varying, at, check_course
 

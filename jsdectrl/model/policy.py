@@ -3,6 +3,7 @@
 import abc
 import inspect
 from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -14,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray, PyTree
 
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import as_key, untraceable
+from jsdectrl.model.functions import fingerprint
 from jsdectrl.model.process import Posts, Vector
 from jsdectrl.model.schedule import Time
 from jsdectrl.numerics.host import placed
@@ -121,6 +123,7 @@ class _Idle(Policy):
 
 class _Plain(Policy):
     function: Callable[..., Any]
+    fingerprint: str = eqx.field(static=True, default="")
 
     def __call__(self, t: Time, x: Vector) -> Vector:
         return self.function(t, x)
@@ -131,6 +134,7 @@ class _Observing(Policy):
 
     function: Callable[..., Any]
     takes: tuple[str, ...] = eqx.field(static=True)
+    fingerprint: str = eqx.field(static=True, default="")
 
     @property
     def stochastic(self) -> bool:
@@ -196,8 +200,11 @@ def structure(tree: object) -> Hashable:
 PolicyLike = Policy | Callable[..., ArrayLike] | None
 
 
-def as_policy(policy: PolicyLike) -> Policy:
-    """Give None (no control) and plain callables the interface of `Policy`."""
+def as_policy(policy: PolicyLike, users: int | None = None) -> Policy:
+    """Give None (no control) and plain callables the interface of `Policy`.
+
+    Given the users, a function is compiled again if what it reads has changed.
+    """
     if policy is None:
         return _Idle()
     if isinstance(policy, Policy):
@@ -215,7 +222,10 @@ def as_policy(policy: PolicyLike) -> Policy:
     # Equinox's modules take an optional key that most of them ignore.
     keyed = "key" in named and named["key"].default is inspect.Parameter.empty
     takes = ("intensity",) * ("intensity" in named) + ("key",) * keyed
-    return _Observing(policy, takes) if takes else _Plain(policy)
+    found = _Observing(policy, takes) if takes else _Plain(policy)
+    if users is None or not jax.tree_util.all_leaves([policy]):
+        return found
+    return replace(found, fingerprint=fingerprint(partial(Policy.__call__, found), 1, users))
 
 
 def is_idle(policy: Policy) -> bool:

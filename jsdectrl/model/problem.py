@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -17,6 +18,7 @@ from jsdectrl.model.checks import (
     check_per_user,
     concrete,
 )
+from jsdectrl.model.functions import fingerprinted
 from jsdectrl.model.objectives import Objective
 from jsdectrl.model.process import Model, Vector
 from jsdectrl.model.schedule import Varying, change_rate
@@ -62,7 +64,7 @@ class Problem(eqx.Module):
             raise InputError(f"model must be an Opinion, a Hawkes or the like, not {model!r:.60}.")
         if not isinstance(objective, Objective):
             raise InputError(f"objective must be Track, Maximize or Cost, not {objective!r:.60}.")
-        self.model, self.objective = model, objective
+        self.model, self.objective = model, fingerprinted(objective, model.users)
         self.x0 = as_per_user("x0", x0, model.users)
         self.horizon = as_scalar("horizon", horizon, "positive")
         self.controlled = (
@@ -93,6 +95,12 @@ class Problem(eqx.Module):
         """The horizon, unless `jit` or `vmap` hides it."""
         horizon = concrete(self.horizon)
         return None if horizon is None else float(horizon)
+
+    @property
+    def is_invalid(self) -> Bool[Array, ""]:
+        """Whether it holds a NaN, as it does for a value that only `jit` or `vmap` let pass."""
+        arrays = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
+        return jnp.any(jnp.array([jnp.isnan(array).any() for array in arrays]))
 
     @property
     def varying(self) -> tuple[Varying, ...]:

@@ -20,6 +20,7 @@ from jsdectrl.model.checks import (
     concrete,
     untraceable,
 )
+from jsdectrl.model.functions import PlainFunction, fingerprinted, is_plain
 from jsdectrl.numerics.curves import LEAST_NODES
 from jsdectrl.numerics.host import is_traced, to_host
 
@@ -60,15 +61,6 @@ class Schedule(eqx.Module):
         return (1 - share) * values[after - 1] + share * values[after]
 
 
-class _Function(eqx.Module):
-    """A plain function of time, held so that a model stays a tree of arrays."""
-
-    function: Callable[[Time], ArrayLike] = eqx.field(static=True)
-
-    def __call__(self, t: Time) -> Float[Array, " *users"]:
-        return jnp.asarray(self.function(t), dtype=float)
-
-
 Varying = Float[Array, " #users"] | Callable[[Time], Float[Array, " #users"]]
 """A constant, a `Schedule` or a function of time."""
 VaryingLike = Numbers | Callable[[Time], ArrayLike]
@@ -79,8 +71,8 @@ def as_varying(name: str, value: Any, users: int | None, sign: Sign = "any") -> 
     if not callable(value):
         return as_per_user(name, value, users, sign)
     if isinstance(value, Schedule):
-        as_array(name, value.values, sign)
-    function: Any = value if isinstance(value, eqx.Module) else _Function(value)  # pyright: ignore
+        value = eqx.tree_at(lambda old: old.values, value, as_array(name, value.values, sign))
+    function: Any = value if isinstance(value, eqx.Module) else PlainFunction(value, 0)
     try:
         if _runs_on_host(function):
             shape = to_host(function)(0.0).shape
@@ -89,12 +81,7 @@ def as_varying(name: str, value: Any, users: int | None, sign: Sign = "any") -> 
     except jax.errors.JAXTypeError as error:
         raise untraceable(name) from error
     check_per_user(name, shape, users)
-    return function
-
-
-def is_plain_function(value: Varying) -> bool:
-    """Whether it is a function that is no tree of arrays, and so may close over anything."""
-    return isinstance(value, _Function)
+    return fingerprinted(function, 0) if is_plain(function) else function
 
 
 def at(value: Varying, t: Time) -> Float[Array, " #users"]:

@@ -63,8 +63,8 @@ def rows_of(array: Any) -> list[Any]:
 
 
 def on_device(tree: Any) -> Any:
-    """The tree with JAX's arrays, which stay visible under the caller's `jit`."""
-    if is_traced(tree):
+    """A tree of NumPy's arrays with JAX's, which stay visible under the caller's `jit`."""
+    if namespace(tree) is jnp:
         return tree
     with jax.ensure_compile_time_eval():
         return jax.device_put(tree)

@@ -139,7 +139,10 @@ def _stepper(
         return _Progress(t, y, proposed, now.steps + 1, (memory, control), last)
 
     def advance(now: _Progress, until: Any) -> _Progress:
-        return repeat(lambda now: (now.t < until) & (now.steps < most_steps), attempt, now)
+        def is_short(now: _Progress) -> Bool[Array, ""]:
+            return (now.t < until) & (now.steps < most_steps) & (now.proposed > now.t)
+
+        return repeat(is_short, attempt, now)
 
     return _Progress(zero, start, proposed, jnp.array(0), (memory, control), None), advance
 

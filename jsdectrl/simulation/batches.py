@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from jsdectrl.model.checks import as_floats
@@ -200,11 +200,14 @@ def in_batches(
     if mesh is None:
         found = on_one_device(arrays, numbers)
     else:
-        whole, split = PartitionSpec(), PartitionSpec(mesh.axis_names)
-        found = jax.shard_map(
-            on_one_device, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
-        )(arrays, numbers)
-        found = jax.lax.with_sharding_constraint(found, NamedSharding(mesh, whole))
+
+        def gathered(arrays: PyTree, numbers: Int[Array, "batches width"]) -> PyTree:
+            own = jax.lax.axis_index(mesh.axis_names) * batches
+            found = on_one_device(arrays, jax.lax.dynamic_slice_in_dim(numbers, own, batches))
+            return jax.lax.all_gather(found, mesh.axis_names, tiled=True)
+
+        specs: Any = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(), "check_vma": False}
+        found = jax.shard_map(gathered, mesh=mesh, **specs)(arrays, numbers)
     return jax.tree.map(lambda values: jnp.moveaxis(values, 0, -1), found)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 from jsdectrl.errors import InputError, SolveError, naming
 from jsdectrl.model.policy import Policy, sharing_a_program
 from jsdectrl.model.problem import Problem
+from jsdectrl.numerics.compiling import platform
 from jsdectrl.numerics.host import on_device
 from jsdectrl.numerics.threads import in_threads
 from jsdectrl.progress import Progress, silent
@@ -93,7 +94,7 @@ def simulate_each(
             found[name] = _run(problem, policies[name], key, paths, own, recorded)
             found[name].check()
     progress("Comparing policies", len(found), len(policies))
-    return on_device(found)
+    return {name: on_device(result) for name, result in found.items()}
 
 
 def path_costs(
@@ -128,8 +129,9 @@ def path_costs(
                 found[name] = cost
         return found
 
-    # The first alone, so that any compiling is done once.
-    found = [costs(0), *in_threads(costs, range(1, len(problems)))]
+    # The first alone, so that any compiling is done once. A GPU has room for one at a time.
+    each = in_threads if platform() == "cpu" else map
+    found = [costs(0), *each(costs, range(1, len(problems)))]
     return {name: np.array([row[name] for row in found]) for name in policies}
 
 

@@ -147,11 +147,16 @@ def _search_apart(
         own = costs_on(Grid(bounds.steps, even=True), euler=True)
         return first, difference(own, finer, 2.0), finer.expected
 
-    return without_derivative(of_euler if euler else lambda: _search(of_pair, first, bounds))
+    return without_derivative(
+        of_euler if euler else lambda: _search(of_pair, first, bounds, problem.is_invalid)
+    )
 
 
 def _search(
-    of_pair: Callable[[list[Grid]], list[Costs]], first: Int[Array, ""], bounds: _Bounds
+    of_pair: Callable[[list[Grid]], list[Costs]],
+    first: Int[Array, ""],
+    bounds: _Bounds,
+    invalid: Any = False,
 ) -> _Found:
     """The least refinement that is tolerable, or else the finest, its error, and `expected`."""
     xp, (users, steps, most) = namespace(first), bounds
@@ -164,6 +169,7 @@ def _search(
         # The other grid is graded, or a boundary layer that both miss would not show.
         costs = of_pair([Grid(own, search.trial > 0), Grid(other, True)])
         error = difference(*costs, xp.where(few, 2, 1) / search.divisor)  # pyright: ignore
+        error = xp.where(invalid, 0, error)  # It must not hold up the rest of a batch.
         worst = worst_of(xp.where(xp.isfinite(error), error, np.inf))
         cheap = count <= min(_CHEAP_WORK // users, _STEP_COUNTS[-1])
         excess = worst / xp.where(cheap, _TIGHT_TOLERANCE, TOLERANCE)

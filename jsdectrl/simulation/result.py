@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jsdectrl.errors import AccuracyWarning, InputError, SolveError, Status
+from jsdectrl.errors import INVALID_INPUT, AccuracyWarning, InputError, SolveError, Status
 from jsdectrl.model.checks import concrete
 from jsdectrl.numerics.host import namespace
 from jsdectrl.simulation.grid import Resolution
@@ -26,6 +26,10 @@ _UNUSABLE = 0.1
 _NOISY, _SILENT = 0.05, 1e-6
 _LEAST_JUDGED_PATHS, _ONE_PATHS_SHARE = 16, 0.3
 FEW_EVENTS = 30
+_OF_A_PATH = (
+    *("running_state_cost", "running_control_cost", "terminal_cost"),
+    *("state_cost", "control_cost", "cost", "states", "controls", "intensities"),
+)
 NEEDS_GRID = (
     'method="events" needs a policy in which each control is linear in its own user\'s opinion, '
     "with no bound on that feedback; or, for activity, one that ignores the state and never lowers "
@@ -55,10 +59,11 @@ class Simulation(eqx.Module):
         intensities: λ of the recorded users, or None.
         step_error: An estimate of the bias that the time steps leave in `cost.mean()`, of either
             sign. It tends to err high. The Monte Carlo error is `stderr`.
-        status: A `Status`: `SOLVED`, `DIVERGED`, `STEPS_TOO_LONG`, `RARE_EVENTS`, `NEEDS_GRID`
-            or `TOO_MANY_POSTS`. `check` explains it.
+        status: A `Status`: `SOLVED`, `DIVERGED`, `STEPS_TOO_LONG`, `RARE_EVENTS`, `NEEDS_GRID`,
+            `TOO_MANY_POSTS` or `INVALID_INPUT`. `check` explains it.
         pathwise_cost: `cost`, whose derivative holds the events fixed.
         score: A number for each path, whose derivative is that of its events' log-likelihood.
+        pathwise: The whole result with such derivatives, or None for a direct call.
     """
 
     times: Float[Array, " times"]
@@ -78,11 +83,23 @@ class Simulation(eqx.Module):
     status: Int[Array, ""]
     pathwise_cost: Float[Array, " paths"]
     score: Float[Array, " paths"]
+    pathwise: "Simulation | None" = eqx.field(repr=False)
+
+    def expectation(self, function: Callable[["Simulation"], Array]) -> Array:
+        """The mean of any function of one path, with a gradient that is right in every rate.
+
+        The function is given this result without its axis of paths, as in
+        `result.expectation(lambda path: jnp.tanh(path.states[-1, 0]))`.
+        """
+        plain = self.pathwise or self
+        parts = {name: getattr(plain, name) for name in (*_OF_A_PATH, "floored")}
+        values = jax.vmap(lambda own: jnp.asarray(function(replace(plain, **own)), float))(parts)
+        return with_score(values, self.score.reshape(-1, *[1] * (values.ndim - 1))).mean(axis=0)
 
     def mean_of(self, function: Callable[[Array], Array]) -> Float[Array, ""]:
         """The mean of a function of each path's cost, with a gradient that is right in every rate.
 
-        That of `function(self.cost).mean()` is right only for a linear function.
+        That of `function(self.cost).mean()` is right only for a quadratic function.
         """
         return with_score(function(self.pathwise_cost), self.score).mean()
 
@@ -100,6 +117,8 @@ class Simulation(eqx.Module):
         if status is None or error is None or costs is None:
             return
         failed = ~np.isfinite(costs)
+        if (status == Status.INVALID_INPUT).any():
+            raise SolveError(INVALID_INPUT)
         if (status == Status.NEEDS_GRID).any():
             raise InputError(NEEDS_GRID)
         if (status == Status.TOO_MANY_POSTS).any():
@@ -147,20 +166,16 @@ def as_simulation(
     """
     xp, paths = namespace(terminal), len(terminal)
 
-    def scored(values: Any) -> Any:
-        if values is None or xp is np:
-            return values
-        return with_score(values, (scores[:, -1], scores, scores[..., None])[values.ndim - 1])
-
-    running = scored(records.state_cost), scored(records.control_cost), scored(terminal)
-    state, control = running[0].sum(axis=1) + running[2], running[1].sum(axis=1)
-    cost, pathwise = state + control, (records.state_cost + records.control_cost).sum(1) + terminal
-    stderr = xp.sqrt(xp.sum((cost - cost.mean()) ** 2) / (paths * (paths - 1)))
-    result = Simulation(
-        *(times, records.duration[0], *running, state, control, cost, stderr),
+    state, control = records.state_cost.sum(axis=1) + terminal, records.control_cost.sum(axis=1)
+    cost, score = state + control, scores[:, -1]
+    result = Simulation(  # pyright: ignore[reportCallIssue]
+        times,
+        records.duration[0],
+        *(records.state_cost, records.control_cost, terminal, state, control, cost),
+        xp.sqrt(xp.sum((cost - cost.mean()) ** 2) / (paths * (paths - 1))),
         records.floored.mean(axis=1),
-        *map(scored, (records.states, records.controls, records.intensities)),
-        *(resolution.error, xp.asarray(0), pathwise, scores[:, -1]),  # pyright: ignore
+        *(records.states, records.controls, records.intensities),
+        *(resolution.error, xp.asarray(0), cost, score, None),
     )
     plain = result if xp is np else jax.lax.stop_gradient(result)
     error = xp.asarray(resolution.error * _size(plain), cost.dtype)
@@ -172,7 +187,31 @@ def as_simulation(
     status = xp.where(_misses_events(plain, error, *resolution.expected), Status.RARE_EVENTS, 0)
     status = xp.where(coarse, Status.STEPS_TOO_LONG, status)
     status = xp.where(xp.isfinite(plain.cost).all(), status, Status.DIVERGED)
-    return replace(result, step_error=error, status=status)
+    result = replace(result, step_error=error, status=status)
+    return result if xp is np else _with_scores(result, scores)
+
+
+def _with_scores(result: Simulation, scores: Float[Array, "paths times"]) -> Simulation:
+    """The same values, whose derivatives allow for the law of the events."""
+    scored = {
+        name: with_score(values, (result.score, scores, scores[..., None])[values.ndim - 1])
+        for name in _OF_A_PATH
+        if (values := getattr(result, name)) is not None
+    }
+    # For the mean of a sum it is enough, and quieter, to pair each term with the events before it.
+    state = scored["running_state_cost"].sum(axis=1).mean() + scored["terminal_cost"].mean()
+    control = scored["running_control_cost"].sum(axis=1).mean()
+    for name, mean in ("state_cost", state), ("control_cost", control), ("cost", state + control):
+        scored[name] = _with_derivative_of(scored[name], mean - scored[name].mean())
+    return replace(result, **scored, pathwise=result)
+
+
+@jax.custom_jvp
+def _with_derivative_of(values: Array, other: Array) -> Array:
+    return values
+
+
+_with_derivative_of.defjvp(lambda primals, tangents: (_with_derivative_of(*primals), sum(tangents)))
 
 
 def _misses_events(result: Simulation, error: Array, cost: Any, events: Any) -> Array | bool:
@@ -192,11 +231,19 @@ def _misses_events(result: Simulation, error: Array, cost: Any, events: Any) -> 
     return short & rare & xp.greater(events, 0)
 
 
-def spoiled_if_unusable(result: Simulation) -> Simulation:
-    """NaN costs and gradients where the step error passes a tenth: compiled code cannot warn."""
-    factor = jnp.where(result.step_error > _UNUSABLE * _size(result), jnp.nan, 1)
+def spoiled_if_unusable(result: Simulation, given: bool, invalid: Array) -> Simulation:
+    """NaN costs and gradients for an invalid problem, or a step error of over a tenth.
+
+    Compiled code cannot raise or warn. Steps that the caller gave spoil nothing.
+    """
+    coarse = not given and result.step_error > _UNUSABLE * _size(result)
+    factor = jnp.where(invalid | coarse, jnp.nan, 1)
+    result = replace(result, status=jnp.where(invalid, Status.INVALID_INPUT, result.status))
     costs = {name: part for name, part in vars(result).items() if name.endswith(("cost", "stderr"))}
-    return replace(result, **{name: part * factor for name, part in costs.items()})
+    pathwise = result.pathwise and spoiled_if_unusable(result.pathwise, given, invalid)
+    return replace(
+        result, **{name: part * factor for name, part in costs.items()}, pathwise=pathwise
+    )
 
 
 def _size(result: Simulation) -> Float[Array, ""]:
@@ -219,4 +266,6 @@ def _with_score_jvp(
     values, paths = primals[0], len(primals[0])
     # The baseline is the mean of the other paths, which keeps the estimate unbiased.
     centred = values if paths == 1 else (values - values.mean(axis=0)) * (paths / (paths - 1))
-    return with_score(*primals), tangents[0] + centred * tangents[1]
+    # Half of it moves all paths alike. Every mean, variance and covariance is then right.
+    term = centred * tangents[1]
+    return with_score(*primals), tangents[0] + (term + term.mean(axis=0)) / 2

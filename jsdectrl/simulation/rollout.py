@@ -65,7 +65,7 @@ def rollout(
     first = first._replace(bursts=bursts)
 
     def advance(state: State, stage: Stage) -> tuple[State, tuple[Record, PerPath]]:
-        state = with_draws(policy, state, stage.interval.noise)
+        state = with_draws(policy, state, stage.interval.noise, stage.kicks)
         moved, record = flow_between(problem, policy, state, *stage[:2], euler, recorded)
         arguments = problem, policy, moved, state.x if euler else moved.x, stage.interval
         kicks = [lambda: kicked(*arguments)] if mean_field is not True else []

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
@@ -47,8 +48,7 @@ def simulate(
 
     Args:
         problem: What to simulate.
-        policy: Any callable `(t, x)` that JAX can trace, a `Policy`, or None for no control. It is
-            compiled once, so a later change to a global that it reads is not seen.
+        policy: Any callable `(t, x)` that JAX can trace, a `Policy`, or None for no control.
         key: The same key gives every policy the same noise: common random numbers.
         paths: The number of independent paths.
         steps: The number of even time steps, to which a schedule's corners are added. By default
@@ -75,10 +75,11 @@ def simulate(
             few for rare events that carry the mean.
     """
     check_problem(problem)
-    policy, key, paths = as_policy(policy), as_key(key), as_count("paths", paths)
+    policy, key, paths = as_policy(policy, problem.users), as_key(key), as_count("paths", paths)
     plan = first_plan(problem, method, steps, scheme, max_posts)
     recorded = recorded_users(record, problem.users, paths * (plan.steps + 1))
-    if mesh is not None:
+    # Within `jax.set_mesh`, JAX takes no mesh but that one.
+    if mesh is not None and mesh.abstract_mesh != jax.sharding.get_abstract_mesh():
         mesh = Mesh(mesh.devices.ravel(), "paths")
     if isinstance(plan, Sizes):
         result = by_events(problem, policy, key, paths, plan, recorded, mesh)
@@ -86,8 +87,8 @@ def simulate(
         shared = None if mesh else direct_batch(problem, policy, key, paths, plan, recorded)
         plan = refined(problem, policy, plan, shared)
         result = run_paths(problem, policy, key, paths, plan, recorded, mesh)
-    if concrete(result.status) is None and not plan.given:
-        return spoiled_if_unusable(result)
+    if concrete(result.status) is None:
+        return spoiled_if_unusable(result, plan.given, problem.is_invalid)
     result.check()
     return on_device(result)
 

@@ -49,13 +49,14 @@ class State(NamedTuple):
     memory: PyTree
 
 
-def with_draws(policy: Policy, state: State, noise: Noise) -> State:
-    """The state with the policy's random choices for the next flow."""
+def with_draws(policy: Policy, state: State, noise: Noise, anew: Array) -> State:
+    """The state with the policy's random choices for the next flow, if they are made `anew`."""
     if not policy.stochastic:
         return state
     words = noise.fork(_POLICY_NOISE).bits(2, np.uint32(0)).T
     keys = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return state._replace(memory=jax.vmap(policy.draw)(state.memory, keys))
+    drawn = jax.vmap(policy.draw)(state.memory, keys)
+    return state._replace(memory=jax.lax.cond(anew, lambda: drawn, lambda: state.memory))
 
 
 def kicked(
@@ -148,7 +149,7 @@ def flow_between(
     x = x if level is None else x + present * (level.end - level.mean)
     confined, states = model.confine(x), states._replace(mean=model.confine(states.mean))
     nothing = jnp.zeros(x.shape[1])
-    watched = states.mean, controls.mean, intensity
+    watched = states.mean, controls.mean, model.intensity(state.hidden, t, states.mean)
     state_cost = integral(objective.state_cost, states)
     if level is not None and level.spikes is not None:
         per_event = column(level.spikes.spread(objective.bending(t, states.mean[:, 0]))) / 2

@@ -82,7 +82,7 @@ class Task:
             key: The noise comes from a branch of it on which nothing is trained.
             paths: By default from 1,024 down to 8, as users grow.
         """
-        policy = as_policy(policy)
+        policy = as_policy(policy, self.problem.users)
         if policy.sees_future or not (
             self.observe == "state" or policy.sees_posts or is_idle(policy)
         ):

@@ -20,7 +20,6 @@ from jsdectrl.experiments.provenance import versions
 from jsdectrl.model.objectives import Maximize, Track
 from jsdectrl.model.policy import Policy, PolicyLike
 from jsdectrl.model.problem import Problem
-from jsdectrl.numerics.threads import workers
 from jsdectrl.progress import Progress, silent
 from jsdectrl.report.trajectories import RECORDED_PATHS, Trajectories, Watched
 from jsdectrl.simulation.by_events.run import STEPS
@@ -99,25 +98,18 @@ def study_problem(
         record = watched.users if len(watched.users) * rows * count <= _MOST_RECORDED else False
         options: Any = {"key": key, "paths": count, "steps": steps, "record": record}
         compared = partial(compare, problem, method=method, **options)
-        is_hjb = isinstance(policies[name], str) and policies[name] == "hjb"
-
-        def besides() -> tuple[dict[str, Policy], Comparison | None]:
-            """What the comparison does not need, and so is found on another core."""
-            pair, few = {own: bare[own] for own in (name, "idle")}, RECORDED_PATHS
-            shown = compared(pair, paths=few, record=watched.users) if record is False else None
-            return _at_other_prices(problem) if is_hjb else {}, shown
-
         # A comparison tells of its doubts in its own sentences.
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning), workers() as pool:
-            later = pool.submit(besides)
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
             comparison = replace(compared(built, progress=progress), seconds=seconds)
-            (priced, shown), curve = later.result(), None
-            if is_hjb:
+            shown, curve = comparison.simulations, None
+            if record is False:
+                pair = {own: bare[own] for own in (name, "idle")}
+                shown = compared(pair, paths=RECORDED_PATHS, record=watched.users).simulations
+            if isinstance(policies[name], str) and policies[name] == "hjb":
                 progress("Cost against effort", 0, 0)
                 few = count if work <= SMALL_WORK else min(count, _PATHS_OF_THE_CURVE)
-                points = _points(problem, comparison, name, priced, partial(compared, paths=few))
+                points = _points(problem, comparison, name, partial(compared, paths=few))
                 curve = _effort_curve(problem, points, inaccurate)
-        shown = (shown or comparison).simulations
         trajectories = watched.trajectories(problem, shown["idle"], shown[name], ids)
     results = {
         "users": problem.users,
@@ -179,41 +171,26 @@ class _Point(NamedTuple):
         return cls(next(costs), next(costs), int(result.status))
 
 
-def _is_proportional(problem: Problem) -> bool:
-    """Whether the optimal control, and its mean effect, are in proportion to one over ρ."""
-    return has_linear_cost(problem) and problem.bounds is None
-
-
-def _at_other_prices(problem: Problem) -> dict[str, Policy]:
-    """The HJB policy by each factor on ρ that needs a solve. A failed one is left out."""
-    found = {}
-    for factor in () if _is_proportional(problem) else _FACTORS_ON_RHO:
+def _points(
+    problem: Problem, comparison: Comparison, name: str, compared: Callable[..., Comparison]
+) -> dict[str, _Point]:
+    """By factor on ρ. A failed solve is left out; if the state diverges, all other prices are."""
+    own, idle = (_Point.of(comparison.simulations[policy]) for policy in (name, "idle"))
+    found, priced = {"1": own, "inf": idle}, {}
+    for factor in _FACTORS_ON_RHO:
+        if has_linear_cost(problem) and problem.bounds is None:
+            # The control, and its mean effect, are then in proportion to one over the price.
+            state_cost = idle.state_cost + (own.state_cost - idle.state_cost) / factor
+            found[str(factor)] = _Point(state_cost, own.control_cost / factor**2)
+            continue
         with suppress(SolveError):
-            found[str(factor)] = hjb_policy(
+            priced[str(factor)] = hjb_policy(
                 with_rho(problem, factor * float(problem.objective.rho))
             )
-    return found
-
-
-def _points(
-    problem: Problem,
-    comparison: Comparison,
-    name: str,
-    priced: dict[str, Policy],
-    compared: Callable[..., Comparison],
-) -> dict[str, _Point]:
-    """By factor on ρ. If the state diverges at another price, only the comparison's two."""
-    own, idle = (_Point.of(comparison.simulations[policy]) for policy in (name, "idle"))
-    found = {"1": own, "inf": idle}
-    if _is_proportional(problem):
-        gain = own.state_cost - idle.state_cost
-        scaled = (
-            _Point(idle.state_cost + gain / f, own.control_cost / f**2) for f in _FACTORS_ON_RHO
-        )
-        return found | dict(zip(map(str, _FACTORS_ON_RHO), scaled, strict=True))
-    with suppress(SolveError):
-        results = compared(priced | {"1": comparison.policies[name], "inf": None}).simulations
-        return {factor: _Point.of(result) for factor, result in results.items()}
+    if priced:
+        with suppress(SolveError):
+            results = compared(priced | {"1": comparison.policies[name], "inf": None}).simulations
+            return {factor: _Point.of(result) for factor, result in results.items()}
     return found
 
 

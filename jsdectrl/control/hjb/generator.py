@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import as_function, as_per_user, as_scalar, traced_result
+from jsdectrl.model.checks import as_per_user, as_scalar
+from jsdectrl.model.functions import as_function, traced_result
 from jsdectrl.model.policy import PolicyLike, as_policy
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.process import Vector

@@ -48,7 +48,7 @@ class FilterPolicy(PostsPolicy):
                 "a Hawkes. Train a RecurrentPolicy."
             )
         self.problem = problem
-        self.policy = hjb_policy(problem) if policy is None else as_policy(policy)
+        self.policy = hjb_policy(problem) if policy is None else as_policy(policy, problem.users)
 
     def start(self) -> _Estimate:
         x0, parts = self.problem.initial_state, self.problem.model.describe()

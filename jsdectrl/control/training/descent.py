@@ -172,7 +172,7 @@ def _first_policy(problem: Problem, policy: Trainable, warm_start: PolicyLike | 
     if isinstance(warm_start, str):
         check_choice("warm_start", warm_start, ("hjb",))
         warm_start = hjb_policy(problem)
-    start: Policy = as_policy(warm_start)
+    start: Policy = as_policy(warm_start, problem.users)
     if start.sees_future:
         raise InputError("A policy that sees the future cannot be a warm start. Use another.")
     if any(part.sees_posts or part.stochastic for part in (start, as_policy(policy))):

@@ -106,7 +106,7 @@ class Posterior:
         """
         check_problem(problem)
         key, paths = as_key(key), as_count("paths", paths)
-        given = {name: as_policy(policy) for name, policy in policies.items()}
+        given = {name: as_policy(policy, problem.users) for name, policy in policies.items()}
         method = faster_method(problem, given)[0] if steps is None else "grid"
         worlds, plan, found = self.problems(problem), first_plan(problem, method, steps), {}
         for name, costs in path_costs(worlds, given, key, paths, plan).items():

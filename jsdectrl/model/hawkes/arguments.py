@@ -25,9 +25,9 @@ def as_scales(excitation: Any, decay: Numbers) -> tuple[tuple[Network, Float[Arr
             f"decay has shape {decays.shape} and excitation is {matrices}. Give one number and one "
             "matrix, or for several time scales two lists of the same length."
         )
-    networks = [Network(matrix) for matrix in (excitation if listed else [excitation])]
+    matrices = excitation if listed else [excitation]
+    networks = [Network(matrix).not_negative("excitation") for matrix in matrices]
     for network in networks:
-        as_array("excitation", network.weights, "not negative")
         if network.users != networks[0].users:
             raise InputError(
                 f"excitation has a scale of {networks[0].users} users and one of {network.users}. "

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jsdectrl.errors import InputError
-from jsdectrl.model.checks import Numbers, as_array, as_per_user, as_scalar, check_choice, concrete
+from jsdectrl.model.checks import Numbers, as_per_user, as_scalar, check_choice, concrete
 from jsdectrl.model.hawkes.mean_intensity import MeanIntensity
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.network import Network, NetworkLike
@@ -88,15 +88,13 @@ class Opinion(Model):
             raise InputError(f"activity must be a Hawkes, not {type(activity).__name__}.")
         check_choice("content", content, ("opinion", "count"))
         self.activity, self.influence, self.content = activity, Network(influence), content
-        self.averaging = None if averaging is None else Network(averaging)
+        self.averaging = None if averaging is None else Network(averaging).not_negative("averaging")
         for name, network in ("influence", self.influence), ("averaging", self.averaging):
             if network is not None and network.users != activity.users:
                 raise InputError(
                     f"{name} has {network.users} users and the activity has "
                     f"{activity.users}. Build both networks over the same users."
                 )
-        if self.averaging is not None:
-            as_array("averaging", self.averaging.weights, "not negative")
         self.base = as_varying("base", base, activity.users)
         sign = "positive" if averaging is None else "not negative"
         self.decay = as_per_user("decay", decay, activity.users, sign)

@@ -11,7 +11,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree
 from jsdectrl.errors import InputError
 from jsdectrl.model.checks import (
     Numbers,
-    as_array,
     as_count,
     as_key,
     as_per_user,
@@ -56,8 +55,7 @@ class Propagation(Model):
     base: Float[Array, " #users"]
 
     def __init__(self, rates: NetworkLike, base: Numbers = 0.0) -> None:
-        self.rates = Network(rates)
-        as_array("rates", self.rates.weights, "not negative")
+        self.rates = Network(rates).not_negative("rates")
         self.base = as_per_user("base", base, self.users, "not negative")
 
     @property
