@@ -111,8 +111,12 @@ def _run(
     effort = Effort.QUICK if small else Effort.WHOLE_MACHINE
     # The sparse solver keeps its forward mode, and a plain function may hide what is perturbed.
     if small and method.name == "dense" and not any(map(is_plain, problem.varying)):
-        return with_compiled_gradient(_solution, effort, *arguments)
+        return with_compiled_gradient(_solution, _unassessed, effort, *arguments)
     return compiled(_solution, effort)(*arguments)
+
+
+def _unassessed(*arguments: Any) -> Solution:
+    return _solution(*arguments[:-1], assess=False)
 
 
 def _solution(

@@ -49,10 +49,13 @@ def compiled(function: Function, effort: Effort) -> Function:
     return _jitted(function, None if is_transformed() or platform() != "cpu" else effort)
 
 
-def with_compiled_gradient(function: Callable[..., Any], effort: Effort, *arguments: Any) -> Any:
+def with_compiled_gradient(
+    function: Callable[..., Any], lighter: Callable[..., Any], effort: Effort, *arguments: Any
+) -> Any:
     """`compiled(function, effort)(*arguments)`, which keeps its options under a bare `grad` too.
 
-    The value then comes from the program of a direct call, and the gradient from one more.
+    The value then comes from the program of a direct call, and the gradient from one more. That
+    is of `lighter`, which leaves out the work that has no derivative.
     """
     traced = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Tracer)]
     if not traced or any(leaf.to_concrete_value() is None for leaf in traced):
@@ -63,7 +66,7 @@ def with_compiled_gradient(function: Callable[..., Any], effort: Effort, *argume
     @call.def_bwd
     def _(_: None, cotangents: Any, perturbed: Any, arguments: tuple) -> tuple:
         varied, fixed = eqx.partition(arguments, perturbed)
-        return compiled(_pulled_back, effort)(function, varied, fixed, cotangents)
+        return compiled(_pulled_back, effort)(lighter, varied, fixed, cotangents)
 
     return call(arguments)
 

@@ -73,9 +73,8 @@ def _loop_jvp(body: Jaxpr, checkpoints: int, inputs: tuple, tangents: tuple) -> 
     outputs, passes = _run(body, inputs)
     backward = partial(_pull_back, body, checkpoints, varied, moved)
     fixed = (*inputs, passes)
-    found = _linear_p.bind(
-        *fixed, *_at(tangents, varied), fixed=len(fixed), forward=forward, backward=backward
-    )
+    maps = {"forward": forward, "backward": backward, "like": tuple(map(jax.typeof, _at(outputs, moved)))}
+    found = _linear_p.bind(*fixed, *_at(tangents, varied), fixed=len(fixed), **maps)
     zeros = [zero_from_primal(output, symbolic_zeros=True) for output in outputs]
     return outputs, _replaced(zeros, moved, found)
 
@@ -161,11 +160,13 @@ def _replaced(values: Sequence[Any], places: Sequence[int], new: Sequence[Any]) 
 # A linear map and its transpose, as two functions of fixed arrays and of the arrays to be mapped.
 
 
-def _apply(*arguments: Array, fixed: int, forward: Linear, backward: Linear) -> Leaves:
+def _apply(*arguments: Array, fixed: int, forward: Linear, **_: Any) -> Leaves:
     return forward(arguments[:fixed], arguments[fixed:])
 
 
-def _shapes(*arguments: ShapedArray, **maps: Any) -> list[ShapedArray]:
+def _shapes(*arguments: ShapedArray, like: tuple | None, **maps: Any) -> list[ShapedArray]:
+    if like is not None:  # Known, which spares tracing the forward map.
+        return list(like)
     return jax.make_jaxpr(partial(_apply, **maps))(*arguments).out_avals  # pyright: ignore
 
 
@@ -180,7 +181,7 @@ def _differentiate(arguments: tuple, tangents: tuple, **maps: Any) -> tuple[Leav
     return jax.jvp(partial(_apply, **maps), tuple(arguments), tangents)
 
 
-def _batch(mapped_axis: Any, arguments: Leaves, axes: list, *, fixed: int, **maps: Linear) -> tuple:
+def _batch(mapped_axis: Any, arguments: Leaves, axes: list, *, fixed: int, **maps: Any) -> tuple:
     if all(axis is None for axis in axes):
         found = _linear_p.bind(*arguments, fixed=fixed, **maps)
         return found, [None] * len(found)
@@ -191,8 +192,8 @@ def _batch(mapped_axis: Any, arguments: Leaves, axes: list, *, fixed: int, **map
         each = jax.vmap(linear, (list(axes[:fixed]), 0))
         return lambda constants, values: each(list(constants), values)
 
-    maps = {name: batched(linear) for name, linear in maps.items()}
-    found = _linear_p.bind(*arguments[:fixed], *mapped, fixed=fixed, **maps)
+    maps = {name: batched(maps[name]) for name in ("forward", "backward")}
+    found = _linear_p.bind(*arguments[:fixed], *mapped, fixed=fixed, like=None, **maps)
     return found, [0] * len(found)
 
 
