@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks.release import Run, installed, run_python, show_both
 
 DATA = "JSDECTRL_LOGS"
+_TURNS = 2
 _LOGS = {
     "Bitcoin OTC": ("soc-sign-bitcoinotc.csv.gz", "user,to,opinion,time"),
     "MathOverflow": ("sx-mathoverflow.txt.gz", "user,to,time"),
@@ -39,7 +40,9 @@ def commands() -> None:
         jobs["MathOverflow"] = [*_real("MathOverflow"), "--maximize"]
     with installed() as sides:
         for name, arguments in jobs.items():
-            before, now = (_guide(side, *arguments) for side in sides)
+            # The best of a few turns, since a busy spell of the machine can outlast a whole run.
+            turns = [[_guide(side, *arguments) for side in sides] for _ in range(_TURNS)]
+            before, now = map(min, zip(*turns, strict=True))
             error = json.loads(now.output)["monte_carlo_error"]
             note = f"Monte Carlo error: {error:.1%} of an interval."
             show_both(name, before.seconds, now.seconds, note)

@@ -1,5 +1,6 @@
 """The rollout beside hand-written ones, on hubs, over many policies, and under `grad`."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 
@@ -48,7 +49,9 @@ def rollout() -> None:
     """One policy on the standard workload, and on smaller and larger ones."""
     for users in 1000, 100, 10_000:
         problem = standard_problem(users)
-        arrays, euler = _arrays(problem), costs(problem, scheme="euler")
+        with warnings.catch_warnings(action="ignore", category=jc.AccuracyWarning):
+            # Its bias is what the warning tells of, and what the rivals share.
+            arrays, euler = _arrays(problem), costs(problem, scheme="euler")
         works = {
             "simulate": partial(costs, problem),
             "numba": partial(numba_rollout, *arrays, PATHS, 1.0),
@@ -59,7 +62,6 @@ def rollout() -> None:
             works["simulate on hubs"] = partial(costs, standard_problem(network=hub_network))
         timings = timed_in_turn(list(works.values()), 10 if users <= 1000 else 2)
         for name, timing in zip(works, timings, strict=True):
-            # Euler's bias is several percent, so the rivals are checked against our Euler steps.
             if not name.startswith("simulate"):
                 check_agreement(euler, timing.result, 0.005)
             ratio = f"{timing.warm / timings[0].warm:.2f} × the time"

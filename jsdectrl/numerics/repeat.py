@@ -73,7 +73,11 @@ def _loop_jvp(body: Jaxpr, checkpoints: int, inputs: tuple, tangents: tuple) -> 
     outputs, passes = _run(body, inputs)
     backward = partial(_pull_back, body, checkpoints, varied, moved)
     fixed = (*inputs, passes)
-    maps = {"forward": forward, "backward": backward, "like": tuple(map(jax.typeof, _at(outputs, moved)))}
+    maps = {
+        "forward": forward,
+        "backward": backward,
+        "like": tuple(map(jax.typeof, _at(outputs, moved))),
+    }
     found = _linear_p.bind(*fixed, *_at(tangents, varied), fixed=len(fixed), **maps)
     zeros = [zero_from_primal(output, symbolic_zeros=True) for output in outputs]
     return outputs, _replaced(zeros, moved, found)

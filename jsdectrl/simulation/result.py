@@ -168,14 +168,14 @@ def as_simulation(
 
     state, control = records.state_cost.sum(axis=1) + terminal, records.control_cost.sum(axis=1)
     cost, score = state + control, scores[:, -1]
-    result = Simulation(  # pyright: ignore[reportCallIssue]
+    result = Simulation(
         times,
         records.duration[0],
         *(records.state_cost, records.control_cost, terminal, state, control, cost),
         xp.sqrt(xp.sum((cost - cost.mean()) ** 2) / (paths * (paths - 1))),
         records.floored.mean(axis=1),
         *(records.states, records.controls, records.intensities),
-        *(resolution.error, xp.asarray(0), cost, score, None),
+        *(xp.asarray(resolution.error), xp.asarray(0), cost, score, None),
     )
     plain = result if xp is np else jax.lax.stop_gradient(result)
     error = xp.asarray(resolution.error * _size(plain), cost.dtype)
@@ -208,10 +208,13 @@ def _with_scores(result: Simulation, scores: Float[Array, "paths times"]) -> Sim
 
 @jax.custom_jvp
 def _with_derivative_of(values: Array, other: Array) -> Array:
+    """The values, to whose derivative that of the other is added."""
     return values
 
 
-_with_derivative_of.defjvp(lambda primals, tangents: (_with_derivative_of(*primals), sum(tangents)))
+@_with_derivative_of.defjvp
+def _with_derivative_of_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return _with_derivative_of(*primals), tangents[0] + tangents[1]
 
 
 def _misses_events(result: Simulation, error: Array, cost: Any, events: Any) -> Array | bool:
