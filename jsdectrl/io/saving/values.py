@@ -14,6 +14,7 @@ from jsdectrl.errors import InputError
 from jsdectrl.io.saving.archive import Arrays
 from jsdectrl.io.saving.kinds import KINDS, name_of
 from jsdectrl.io.saving.low_rank import LowRank
+from jsdectrl.model.functions import is_plain
 
 Shrink = Callable[[np.ndarray], LowRank | None]
 """Gives the factors to store in place of an array, if any."""
@@ -58,7 +59,8 @@ def encode(value: Any, arrays: Arrays, place: str, shrink: Shrink | None = None)
 
 def _why_it_cannot_be_saved(value: Any) -> str:
     name = type(value).__name__
-    if callable(value) and (not isinstance(value, eqx.Module) or name.startswith("_")):
+    is_own = isinstance(value, eqx.Module) and not name.startswith("_") and not is_plain(value)
+    if callable(value) and not is_own:
         return (
             "it is a function, and a saved file holds no code. Give a function of time as a "
             "Schedule. For a policy, keep the code and save its problem."
