@@ -113,11 +113,12 @@ def test_guided_activity_is_built_solved_and_differentiated_under_jit_and_vmap(f
 
     # B is dense here, so its zeros have derivatives too. The base rate is a closure.
     flat, unravel = ravel_pytree(arrays(COMMON))
-    nudges = 1e-3 * np.r_[np.zeros((1, len(flat))), np.eye(len(flat)), -np.eye(len(flat))]
+    nudges = 1e-3 * np.r_[np.zeros((1, len(flat))), np.eye(len(flat)), 2 * np.eye(len(flat))]
     values, gradients = jax.jit(jax.vmap(jax.value_and_grad(value)))(flat + nudges)
-    up, down = np.split(np.asarray(values[1:]), 2)
-    assert np.all(up != down)
-    np.testing.assert_allclose(gradients[0], (up - down) / 2e-3, rtol=1e-4)
+    # Differences of second order to one side, as an excitation below 0 is invalid.
+    near, far = np.split(np.asarray(values[1:] - values[0]), 2)
+    assert np.all(near != far)
+    np.testing.assert_allclose(gradients[0], (4 * near - far) / 2e-3, rtol=1e-4)
 
 
 # The rollout.
