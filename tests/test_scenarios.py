@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import jsdectrl as jc
-from jsdectrl.experiments.sweep_batches import structure
 from jsdectrl.io.scenarios import cases as scenario_cases
 from jsdectrl.io.scenarios.scenario import read_scenario
+from jsdectrl.numerics.compiling import structure
 
 EXAMPLES = Path(__file__).parent.parent / "scenarios"
 SMALL = """

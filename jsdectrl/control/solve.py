@@ -22,7 +22,7 @@ from jsdectrl.model.functions import is_plain
 from jsdectrl.model.hawkes.drift import without_rhythm
 from jsdectrl.model.problem import Problem, check_problem
 from jsdectrl.model.schedule import Time, misfit
-from jsdectrl.numerics.compiling import Effort, compiled, with_compiled_gradient
+from jsdectrl.numerics.compiling import XlaOptions, compiled, with_compiled_gradient
 from jsdectrl.numerics.curves import Curve
 from jsdectrl.numerics.loops import without_derivative
 
@@ -108,11 +108,11 @@ def _run(
     arguments = problem, method, start, tolerance, assess
     entries = problem.users * method.nodes * (problem.users if method.name == "dense" else _SWEEPS)
     small = entries <= _MOST_QUICK_ENTRIES[assess] and not method.stiff and problem.bounds is None
-    effort = Effort.QUICK if small else Effort.WHOLE_MACHINE
+    options = XlaOptions.QUICK if small else XlaOptions.WHOLE_MACHINE
     # The sparse solver keeps its forward mode, and a plain function may hide what is perturbed.
     if small and method.name == "dense" and not any(map(is_plain, problem.varying)):
-        return with_compiled_gradient(_solution, _unassessed, effort, *arguments)
-    return compiled(_solution, effort)(*arguments)
+        return with_compiled_gradient(_solution, _unassessed, options, *arguments)
+    return compiled(_solution, options)(*arguments)
 
 
 def _unassessed(*arguments: Any) -> Solution:

@@ -5,7 +5,7 @@ are, so no result depends on the size of a batch or on the number of devices.
 """
 
 import math
-from collections.abc import Callable, Container, Hashable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -59,12 +59,6 @@ class _Scaled(Policy):
 
     def __call__(self, t: Time, x: Vector) -> Vector:
         return self.factor * self.policy(t, x)
-
-
-def structure(problem: Problem) -> Hashable:
-    """Equal for problems that can share compiled code."""
-    leaves, tree = jax.tree.flatten(problem)
-    return tree, *((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
 
 
 def run_batches(

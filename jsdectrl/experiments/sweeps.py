@@ -17,13 +17,14 @@ from jsdectrl.experiments.comparison import Comparison, compare
 from jsdectrl.experiments.cost_table import simulation_warnings
 from jsdectrl.experiments.hosts import gather
 from jsdectrl.experiments.provenance import versions
-from jsdectrl.experiments.sweep_batches import Outcome, Shape, run_batches, structure
+from jsdectrl.experiments.sweep_batches import Outcome, Shape, run_batches
 from jsdectrl.io.atomic import check_writable
 from jsdectrl.io.journal import add_to_journal, read_journal, start_journal
 from jsdectrl.io.scenarios.cases import Case
 from jsdectrl.io.scenarios.scenario import Scenario
 from jsdectrl.model.checks import as_scalar
 from jsdectrl.model.problem import Problem
+from jsdectrl.numerics.compiling import structure
 from jsdectrl.progress import Progress, silent
 from jsdectrl.simulation.grid import Resolution
 from jsdectrl.simulation.resolution import choose_resolution

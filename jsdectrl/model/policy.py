@@ -2,7 +2,7 @@
 
 import abc
 import inspect
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -18,6 +18,7 @@ from jsdectrl.model.checks import as_key, untraceable
 from jsdectrl.model.functions import fingerprint
 from jsdectrl.model.process import Posts, Vector
 from jsdectrl.model.schedule import Time
+from jsdectrl.numerics.compiling import structure
 from jsdectrl.numerics.host import placed
 
 
@@ -189,12 +190,6 @@ def sharing_a_program(policies: Mapping[str, Policy]) -> dict[str, Policy]:
         return _OneOf(tuple(own.values()), placed(np.int32(list(own).index(forms[name]))))
 
     return {name: picked(name) if name in forms else policy for name, policy in policies.items()}
-
-
-def structure(tree: object) -> Hashable:
-    """All that a compiled program depends on: equal for trees that differ only in their numbers."""
-    leaves, nodes = jax.tree.flatten(tree)
-    return nodes, *((x.shape, x.dtype) if eqx.is_array(x) else id(x) for x in leaves)
 
 
 PolicyLike = Policy | Callable[..., ArrayLike] | None

@@ -3,7 +3,7 @@
 Options reach only an outermost `jit`. Under a caller's own `jit` or `grad`, JAX's defaults hold.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from enum import Enum
 from functools import cache
 from typing import Any, TypeVar
@@ -17,7 +17,7 @@ from jax.extend.core import get_opaque_trace_state
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class Effort(Enum):
+class XlaOptions(Enum):
     """Options for a CPU. Other devices take none."""
 
     QUICK = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
@@ -44,29 +44,35 @@ def is_transformed() -> bool:
         return now != get_opaque_trace_state()
 
 
-def compiled(function: Function, effort: Effort) -> Function:
+def structure(tree: object) -> Hashable:
+    """All that a compiled program depends on: equal for trees that differ only in their numbers."""
+    leaves, nodes = jax.tree.flatten(tree)
+    return nodes, *((leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf for leaf in leaves)
+
+
+def compiled(function: Function, options: XlaOptions) -> Function:
     """`equinox.filter_jit(function)`, with the options wherever JAX takes them."""
-    return _jitted(function, None if is_transformed() or platform() != "cpu" else effort)
+    return _jitted(function, None if is_transformed() or platform() != "cpu" else options)
 
 
 def with_compiled_gradient(
-    function: Callable[..., Any], lighter: Callable[..., Any], effort: Effort, *arguments: Any
+    function: Callable[..., Any], lighter: Callable[..., Any], options: XlaOptions, *arguments: Any
 ) -> Any:
-    """`compiled(function, effort)(*arguments)`, which keeps its options under a bare `grad` too.
+    """`compiled(function, options)(*arguments)`, which keeps its options under a bare `grad` too.
 
     The value then comes from the program of a direct call, and the gradient from one more. That
     is of `lighter`, which leaves out the work that has no derivative.
     """
     traced = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, Tracer)]
     if not traced or any(leaf.to_concrete_value() is None for leaf in traced):
-        return compiled(function, effort)(*arguments)
-    call = eqx.filter_custom_vjp(lambda arguments: compiled(function, effort)(*arguments))
-    call.def_fwd(lambda _, arguments: (compiled(function, effort)(*arguments), None))
+        return compiled(function, options)(*arguments)
+    call = eqx.filter_custom_vjp(lambda arguments: compiled(function, options)(*arguments))
+    call.def_fwd(lambda _, arguments: (compiled(function, options)(*arguments), None))
 
     @call.def_bwd
     def _(_: None, cotangents: Any, perturbed: Any, arguments: tuple) -> tuple:
         varied, fixed = eqx.partition(arguments, perturbed)
-        return compiled(_pulled_back, effort)(lighter, varied, fixed, cotangents)
+        return compiled(_pulled_back, options)(lighter, varied, fixed, cotangents)
 
     return call(arguments)
 
@@ -87,9 +93,9 @@ def _pulled_back(function: Callable[..., Any], varied: Any, fixed: Any, cotangen
 
 
 @cache
-def _jitted(function: Callable[..., Any], effort: Effort | None) -> Any:
-    options = dict(filter(_is_known, effort.value)) if effort else None
-    return eqx.filter_jit(function, compiler_options=options)  # pyright: ignore
+def _jitted(function: Callable[..., Any], options: XlaOptions | None) -> Any:
+    known = dict(filter(_is_known, options.value)) if options else None
+    return eqx.filter_jit(function, compiler_options=known)  # pyright: ignore
 
 
 def _is_known(option: tuple[str, object]) -> bool:

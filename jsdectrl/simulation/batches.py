@@ -21,7 +21,7 @@ from jsdectrl.model.checks import as_floats
 from jsdectrl.model.network import Network
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
-from jsdectrl.numerics.compiling import Effort, compiled, is_transformed, platform
+from jsdectrl.numerics.compiling import XlaOptions, compiled, is_transformed, platform
 from jsdectrl.numerics.host import is_traced, namespace
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.sparse import MOST_GATHERED
@@ -94,7 +94,7 @@ def direct_batch(
         noise = (0 * words, 0 * numbers) if first is None else (words, first + numbers)
         return problem, policy, noise, grid, scheme, recorded, np.bool_(first is None)
 
-    program: Any = compiled(_one_batch, Effort.ONE_CORE)
+    program: Any = compiled(_one_batch, XlaOptions.ONE_CORE)
     # Compiled here, under all of the caller's settings, and only run by the threads.
     program = program.lower(*arguments(resolution.grid, 0)).compile()
     return lambda *which: jax.tree.map(np.asarray, program(*arguments(*which)))

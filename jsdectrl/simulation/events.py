@@ -13,7 +13,7 @@ from jsdectrl.model.events import Events
 from jsdectrl.model.hawkes.kernel import fade
 from jsdectrl.model.hawkes.process import Hawkes
 from jsdectrl.model.process import Model
-from jsdectrl.numerics.compiling import Effort, compiled
+from jsdectrl.numerics.compiling import XlaOptions, compiled
 from jsdectrl.numerics.host import is_traced
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.simulation.branching import Cascade, Offspring, Roots, draw_cascade
@@ -64,7 +64,7 @@ def _sample(
     roots, needed = 1 + len(activity.kernel.scales), ceiling.sum() * horizon
     while needed <= max_events:
         slots = max(_LEAST_SLOTS, 2 ** int(np.ceil(np.log2(min(2.1 * needed, max_events) + roots))))
-        program: Any = compiled(_cascade, Effort.ONE_CORE)
+        program: Any = compiled(_cascade, XlaOptions.ONE_CORE)
         cascade = program(activity, ceiling.astype(np.float64), np.float64(horizon), key, slots)
         needed = int(cascade.needed) - roots
         if needed <= min(slots - roots, max_events):

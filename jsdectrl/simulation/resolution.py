@@ -18,7 +18,7 @@ from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
 from jsdectrl.model.process import Pace
 from jsdectrl.model.schedule import corner_count
-from jsdectrl.numerics.compiling import Effort, compiled
+from jsdectrl.numerics.compiling import XlaOptions, compiled
 from jsdectrl.numerics.host import is_traced, namespace
 from jsdectrl.numerics.loops import batch_max, without_derivative
 from jsdectrl.numerics.noise import Noise
@@ -94,8 +94,8 @@ def refined(
         with np.errstate(all="ignore"):
             found = _search(of_pair, first, bounds)
     else:
-        effort = Effort.QUICK if problem.users < _MANY_USERS else Effort.WHOLE_MACHINE
-        found = compiled(_search_apart, effort)(problem, plain, euler, bursts, first, bounds)
+        options = XlaOptions.QUICK if problem.users < _MANY_USERS else XlaOptions.WHOLE_MACHINE
+        found = compiled(_search_apart, options)(problem, plain, euler, bursts, first, bounds)
     refinement, error, expected = found
     seen = 0 if given else concrete(refinement)
     if seen is None or seen > 0:

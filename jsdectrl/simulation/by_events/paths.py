@@ -45,7 +45,7 @@ class Room(NamedTuple):
     followers: int
 
 
-class Path(NamedTuple):
+class EventPaths(NamedTuple):
     """What one path gives, or several along the last axis."""
 
     records: Record
@@ -93,7 +93,7 @@ class _Touched(NamedTuple):
 
 def simulate_paths(
     problem: Problem, tables: Tables, noise: Noise, room: Room, recorded: Recorded, scored: bool
-) -> Path:
+) -> EventPaths:
     """The paths that `noise` names, along the last axis. Only `scored` ones have a gradient."""
     steps, opinion = len(tables.costs), problem.model.describe().opinion
 
@@ -109,7 +109,9 @@ def simulate_paths(
             return cascade, None, jnp.zeros((), int)
         return cascade, *_passes(problem, tables, cascade, room, noise.fork(1))
 
-    def finish(noise: Noise, cascade: Cascade, passes: Any, needed: Array, touched: Any) -> Path:
+    def finish(
+        noise: Noise, cascade: Cascade, passes: Any, needed: Array, touched: Any
+    ) -> EventPaths:
         states = controls = intensities = None
         if opinion is None:
             added = _activity_costs(problem, cascade, steps)
@@ -127,7 +129,9 @@ def simulate_paths(
         durations, state, control = map(_around_times, (lengths, costs[:, 0], costs[:, 1]))
         records = Record(durations, state, control, 0 * durations, states, controls, intensities)
         score = cascade.log_density(tables.offspring) if scored else jnp.zeros(())
-        return Path(records, costs[:, 2].sum(), score - jax.lax.stop_gradient(score), crowding)
+        return EventPaths(
+            records, costs[:, 2].sum(), score - jax.lax.stop_gradient(score), crowding
+        )
 
     cascades, passes, needed = each(begin)
     count = None if scored else jnp.minimum(needed.max(), room.passes)

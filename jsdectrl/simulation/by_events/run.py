@@ -16,12 +16,12 @@ from jsdectrl.model.hawkes.branching import Cascades, even_bins, immigrants
 from jsdectrl.model.objectives import Maximize, Track
 from jsdectrl.model.policy import Policy
 from jsdectrl.model.problem import Problem
-from jsdectrl.numerics.compiling import Effort, compiled, is_transformed, platform
+from jsdectrl.numerics.compiling import XlaOptions, compiled, is_transformed, platform
 from jsdectrl.numerics.host import is_traced, namespace
 from jsdectrl.numerics.noise import Noise
 from jsdectrl.numerics.threads import in_threads
 from jsdectrl.simulation.batches import in_batches
-from jsdectrl.simulation.by_events.paths import Path, Room, simulate_paths
+from jsdectrl.simulation.by_events.paths import EventPaths, Room, simulate_paths
 from jsdectrl.simulation.by_events.tables import MOST_FOLLOWERS, Tables, interval_ends, tabulate
 from jsdectrl.simulation.grid import Resolution
 from jsdectrl.simulation.result import FEW_EVENTS, NEEDS_GRID, Simulation, as_simulation
@@ -105,7 +105,7 @@ def prepared(problem: Problem, policy: Policy, sizes: Sizes) -> tuple[Tables, Si
     steps = sizes.steps + sizes.steps % 2
     while True:
         small = problem.users * steps <= _MOST_QUICK_ENTRIES
-        program = compiled(tabulate, Effort.QUICK if small else Effort.WHOLE_MACHINE)
+        program = compiled(tabulate, XlaOptions.QUICK if small else XlaOptions.WHOLE_MACHINE)
         tables = program(problem, policy, steps)
         # Found while the tables are, unless it needs them.
         room = sizes.room or _room_for(problem, tables.immigrants, sizes.max_posts)
@@ -175,7 +175,7 @@ def _widest(entries: int, most: int) -> int:
     return 2 ** int(math.log2(max(most / entries, 1)))
 
 
-def _batch(shared: tuple, numbers: Int[Array, " width"]) -> Path:
+def _batch(shared: tuple, numbers: Int[Array, " width"]) -> EventPaths:
     problem, tables, words, *options = shared
     return simulate_paths(problem, tables, Noise.from_words(words, numbers), *options)
 
@@ -193,7 +193,7 @@ def _on_cores(
     width = min(_widest(entries, _CPU_ENTRIES), _MOST_WIDTH, paths)
     shared = problem, tables, jax.random.key_data(key), sizes.room, recorded, False
     numbers = np.arange(paths + -paths % width).reshape(-1, width)
-    program: Any = compiled(_batch, Effort.ONE_CORE)
+    program: Any = compiled(_batch, XlaOptions.ONE_CORE)
     program = program.lower(shared, numbers[0]).compile()
     parts = in_threads(lambda numbers: jax.device_get(program(shared, numbers)), numbers)
     whole = jax.tree.map(lambda *pieces: np.concatenate(pieces, axis=-1), *parts)
@@ -222,7 +222,13 @@ def _at_once(
 
 
 def _result(
-    whole: Path, paths: int, sizes: Sizes, horizon: Array, error: Array, valid: Array, first: Array
+    whole: EventPaths,
+    paths: int,
+    sizes: Sizes,
+    horizon: Array,
+    error: Array,
+    valid: Array,
+    first: Array,
 ) -> tuple[Simulation, Array]:
     xp = namespace(whole)
     records, terminal, score, crowding = jax.tree.map(
